@@ -1,0 +1,1 @@
+"""Asynchronous sparse optimisation on threads and MPI ranks."""

@@ -1,0 +1,21 @@
+"""Array aliases for annotations, and giving memory back early."""
+
+import ctypes
+import mmap
+from typing import Any
+
+from numpy.typing import NDArray
+
+# Kernels are specialised on dtype and rank when they compile, so annotations leave both to the docstrings.
+Array = NDArray[Any]
+
+
+def release(array: Array) -> None:
+    """Return the whole pages of a contiguous view to the system. Its contents are undefined afterwards.
+
+    A copy that releases its source as it goes peaks at one matrix instead of two.
+    """
+    first = -(-array.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    length = (array.ctypes.data + array.nbytes - first) // mmap.PAGESIZE * mmap.PAGESIZE
+    if length > 0 and array.flags.c_contiguous:
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(first), ctypes.c_size_t(length), mmap.MADV_DONTNEED)

@@ -1,0 +1,1 @@
+"""Readers, sharding and generators."""

@@ -1,0 +1,1 @@
+"""Compilation, atomics, random numbers and sparse row operations."""

@@ -1,0 +1,122 @@
+"""A disk cache for compiled kernels that is safe on a cluster.
+
+numba's own cache misses edits to a callee in another file, and its shared index file races when several ranks
+compile at once. Here each specialisation is one file, named by a hash of all that went into it.
+"""
+
+import fcntl
+import hashlib
+import os
+import pickle
+import re
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching, compiler, serialize, sigutils, types
+from numba.core.compiler_lock import global_compiler_lock
+
+from hpcopt.kernels.location import node_folder, preferred_folder, writable_folder
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (hpcopt[\w.]*) import", re.MULTILINE)
+
+
+class CompileClock:
+    """Seconds spent compiling or loading kernels, which a run's trace leaves out."""
+
+    seconds = 0.0
+    _depth = 0
+    _since = 0.0
+    _guard = threading.Lock()
+
+    @classmethod
+    @contextmanager
+    def running(cls) -> Iterator[None]:
+        with cls._guard:
+            if cls._depth == 0:
+                cls._since = time.perf_counter()
+            cls._depth += 1
+        try:
+            yield
+        finally:
+            with cls._guard:
+                cls._depth -= 1
+                if cls._depth == 0:
+                    cls.seconds += time.perf_counter() - cls._since
+
+
+class KernelCache(caching.NullCache):
+    """Stands in for the cache object of one numba function."""
+
+    def __init__(self, function: Callable[..., Any], context: Any) -> None:
+        self._function = function
+        self._context = context
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        name = self._file_name(signature)
+        for folder in (preferred_folder(), node_folder()):
+            if name and folder:
+                with suppress(OSError, EOFError, pickle.UnpicklingError):
+                    payload = pickle.loads((folder / name).read_bytes())
+                    return compiler.CompileResult._rebuild(context, *payload)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        name, folder = self._file_name(signature), writable_folder()
+        if name and folder and not result.library.has_dynamic_globals:
+            partial = folder / f"{uuid.uuid4().hex}.partial"
+            try:
+                partial.write_bytes(serialize.dumps(result._reduce()))
+                os.replace(partial, folder / name)
+            except OSError:
+                partial.unlink(missing_ok=True)
+
+    @contextmanager
+    def compiling(self, signature: Any) -> Iterator[None]:
+        """Let one process of this node compile while the others wait to load its work."""
+        with CompileClock.running(), global_compiler_lock, ExitStack() as stack:
+            name, locks = self._file_name(signature), node_folder()
+            if name and locks and not os.path.exists(preferred_folder() / name):
+                with suppress(OSError):
+                    fcntl.flock(stack.enter_context(open(locks / f"{name}.lock", "w")), fcntl.LOCK_EX)
+                    # Whoever held the lock has saved the code, so those who wait need not queue.
+                    if (folder := writable_folder()) and (folder / name).exists():
+                        stack.close()
+            yield
+
+    def _file_name(self, signature: Any) -> str | None:
+        arguments = sigutils.normalize_signature(signature)[0]
+        modules = {self._function.__module__, *_struct_modules(arguments)}
+        if not all(module.startswith("hpcopt.") for module in modules):
+            return None
+        sources = sorted({digest for module in modules for digest in _compiled_sources(module)})
+        platform = (numba.__version__, sys.version, self._context.codegen().magic_tuple(), numba.config.BOUNDSCHECK)
+        key = repr((self._function.__module__, self._function.__qualname__, arguments, sources, platform))
+        return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
+
+
+def _struct_modules(arguments: Any) -> Iterator[str]:
+    for argument in arguments:
+        if isinstance(argument, types.BaseNamedTuple):
+            yield argument.instance_class.__module__
+        if isinstance(argument, types.BaseTuple):
+            yield from _struct_modules(argument.types)
+
+
+@cache
+def _compiled_sources(module: str) -> frozenset[str]:
+    """Return digests of a module that holds compiled code, and of all such modules that it imports."""
+    path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
+    source = path.read_bytes() if path.exists() else b""
+    if b"hpcopt.kernels" not in source and b"import numba" not in source and b"from numba" not in source:
+        return frozenset()
+    imported = [_compiled_sources(name.decode()) for name in _IMPORT.findall(source)]
+    return frozenset([hashlib.sha256(source).hexdigest()]).union(*imported)

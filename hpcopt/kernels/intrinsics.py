@@ -1,0 +1,117 @@
+"""Machine operations that numba lacks: atomics, prefetch and calls by address. Indices are not wrapped or checked."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+_INT = ir.IntType(32)
+_BYTES = ir.IntType(8).as_pointer()
+
+
+def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Return the address of array[index], for the first two arguments. The index is an integer or a tuple."""
+    array_type, index_type = signature.args[:2]
+    if isinstance(index_type, types.BaseTuple):
+        typed = list(zip(cgutils.unpack_tuple(builder, arguments[1]), index_type.types, strict=True))
+    else:
+        typed = [(arguments[1], index_type)]
+    indices = [context.cast(builder, value, kind, types.intp) for value, kind in typed]
+    array = context.make_array(array_type)(context, builder, arguments[0])
+    return cgutils.get_item_pointer(context, builder, array_type, array, indices, wraparound=False)
+
+
+@intrinsic
+def atomic_add(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Add to array[index] atomically and return what it held before."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        amount = context.cast(builder, arguments[2], value, array.dtype)
+        operation = "fadd" if isinstance(array.dtype, types.Float) else "add"
+        return builder.atomic_rmw(operation, _element(context, builder, signature, arguments), amount, "monotonic")
+
+    return array.dtype(array, index, value), build
+
+
+@intrinsic
+def atomic_load(typing: Any, array: Any, index: Any) -> Any:
+    """Read array[index], and see all that was written before it was stored."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(
+            _element(context, builder, signature, arguments), "acquire", array.dtype.bitwidth // 8
+        )
+
+    return array.dtype(array, index), build
+
+
+@intrinsic
+def atomic_store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write array[index] after all earlier writes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        stored = context.cast(builder, arguments[2], value, array.dtype)
+        builder.store_atomic(stored, _element(context, builder, signature, arguments), "release", stored_size)
+        return context.get_dummy_value()
+
+    stored_size = array.dtype.bitwidth // 8
+    return types.void(array, index, value), build
+
+
+@intrinsic
+def compare_and_swap(typing: Any, array: Any, index: Any, expected: Any, value: Any) -> Any:
+    """Set array[index] to `value` if it holds exactly `expected`, and say whether it did."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = ir.IntType(array.dtype.bitwidth)
+        old = builder.bitcast(context.cast(builder, arguments[2], expected, array.dtype), bits)
+        new = builder.bitcast(context.cast(builder, arguments[3], value, array.dtype), bits)
+        place = builder.bitcast(_element(context, builder, signature, arguments), bits.as_pointer())
+        return builder.extract_value(builder.cmpxchg(place, old, new, "acq_rel", "monotonic"), 1)
+
+    return types.boolean(array, index, expected, value), build
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start loading the cache line of array[index]. An index out of range is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [_BYTES, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        place = builder.bitcast(_element(context, builder, signature, arguments), _BYTES)
+        builder.call(function, [place, _INT(0), _INT(3), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, index), build
+
+
+@intrinsic
+def pointer_to(typing: Any, array: Any, index: Any) -> Any:
+    """Return the address of array[index], to pass to `call`."""
+    return types.CPointer(array.dtype)(array, index), _element
+
+
+@intrinsic
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address`, which returns a float64. The tuple's types must be exactly its own."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        passed = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.DoubleType(), [value.type for value in passed])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), passed)
+
+    return types.float64(address, arguments), build
+
+
+@intrinsic
+def sleep_microseconds(typing: Any, microseconds: Any) -> Any:
+    """Give up the CPU for a moment."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_INT, [_INT]), "usleep")
+        builder.call(function, [context.cast(builder, arguments[0], microseconds, types.int32)])
+        return context.get_dummy_value()
+
+    return types.void(microseconds), build

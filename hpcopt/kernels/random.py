@@ -1,0 +1,57 @@
+"""Counter-based random numbers: a draw depends on its key and position alone, so there is no state to checkpoint."""
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import inline, kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def stream_key(*parts: int) -> np.uint64:
+    """Return the key of the stream named by these non-negative integers, such as (seed, epoch, rank)."""
+    key = 0
+    for part in parts:
+        key = int(_draw(np.uint64(key), np.uint64(part % 2**64)))
+    return np.uint64(key)
+
+
+@inline
+def random_bits(key: np.uint64, position: int) -> np.uint64:
+    """Return 64 random bits: the SplitMix64 generator of Steele, Lea and Flood."""
+    bits = np.uint64(key) + (np.uint64(position) + np.uint64(1)) * _GOLDEN
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inline
+def random_uniform(key: np.uint64, position: int) -> float:
+    """Return a number in [0, 1)."""
+    return float(np.int64(random_bits(key, position) >> np.uint64(11))) * 2.0**-53
+
+
+@inline
+def random_below(key: np.uint64, position: int, bound: int) -> int:
+    return int(random_uniform(key, position) * bound)
+
+
+@kernel
+def shuffle_blocks(order: Array, block: int, key: np.uint64) -> None:
+    """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last."""
+    blocks = order.size // block
+    for k in range(blocks):
+        other = random_below(key, k, k + 1)
+        order[k] = order[other]
+        order[other] = k
+    for k in range(blocks * block, order.size):
+        order[k] = k
+    for k in range(blocks - 1, -1, -1):
+        first = order[k] * block
+        for offset in range(block):
+            order[k * block + offset] = first + offset
+
+
+@kernel
+def _draw(key: np.uint64, position: int) -> np.uint64:
+    return random_bits(key, position)

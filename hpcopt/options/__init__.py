@@ -1,0 +1,1 @@
+"""Every option, declared once for the flags, job files and Python."""

@@ -1,0 +1,1 @@
+"""Threads, RMA mailboxes and topologies. The only importer of mpi4py."""

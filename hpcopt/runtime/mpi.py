@@ -1,0 +1,157 @@
+"""A team of MPI ranks. Every wait polls and sleeps, so idle ranks leave the CPU alone and a silent one is named."""
+
+import pickle
+import socket
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NoReturn, TypeVar
+
+import mpi4py
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.team import Team, usable_cpus
+
+mpi4py.rc.thread_level = "funneled"
+from mpi4py import MPI  # noqa: E402
+
+T = TypeVar("T")
+
+_OPERATIONS = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
+_PIECE_BYTES = 1 << 30  # MPI counts are 32-bit
+_DATA, _PING, _PONG = range(3)
+_ROLL_CALL_SECONDS = 5.0
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: Any = None, timeout: float = 600.0) -> None:
+        super().__init__()
+        comm = MPI.COMM_WORLD if comm is None else comm
+        self.rank, self.size = comm.rank, comm.size
+        self.library = " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split(",")[0].split())
+        self.timeout = timeout
+        self._longest_nap = 2e-3
+        self._spin_seconds = 0.0
+        self._unfinished: list[Any] = []
+        self.comm, self._side_comm = _duplicate(comm), _duplicate(comm)
+        places = self.gather((socket.gethostname(), usable_cpus()))
+        self.hosts = [host for host, _ in places]
+        self.neighbour_cpus = [cpus for host, cpus in places if host == self.hosts[self.rank]]
+        crowding = len(self.neighbour_cpus) / len(frozenset().union(*self.neighbour_cpus))
+        self._longest_nap = 1e-4 * crowding if crowding > 1 else 2e-4
+        self._spin_seconds = 0.0 if crowding > 1 else 2e-3
+
+    def reduce(self, array: Array, how: Literal["sum", "max", "min"] = "sum") -> Array:
+        flat = array.reshape(-1)
+        step = _PIECE_BYTES // flat.itemsize
+        for first in range(0, flat.size, step):
+            self.finish([self.comm.Iallreduce(MPI.IN_PLACE, flat[first : first + step], _OPERATIONS[how])])
+        return array
+
+    def broadcast(self, value: T) -> T:
+        packed = np.frombuffer(pickle.dumps(value if self.rank == 0 else None), np.uint8).copy()
+        length = np.array([packed.size])
+        self.finish([self.comm.Ibcast(length)])
+        if self.rank > 0:
+            packed = np.empty(length[0], np.uint8)
+        self.finish([self.comm.Ibcast(piece) for piece in _pieces(packed)])
+        return value if self.rank == 0 else pickle.loads(packed.data)
+
+    def gather(self, value: T) -> list[T]:
+        own = np.frombuffer(pickle.dumps(value), np.uint8)
+        lengths = np.zeros(self.size, np.int64)
+        lengths[self.rank] = own.size
+        ends = np.cumsum(self.reduce(lengths))
+        packed = np.empty(ends[-1], np.uint8)
+        self.finish([self.comm.Iallgatherv(own, [packed, lengths.tolist()])])
+        return [pickle.loads(piece.data) for piece in np.split(packed, ends[:-1])]
+
+    def transfer(self, outgoing: Sequence[Array], incoming: Sequence[Array]) -> None:
+        others = [(self.rank + step) % self.size for step in range(1, self.size)]
+        requests = [self.comm.Irecv(piece, other, _DATA) for other in others for piece in _pieces(incoming[other])]
+        requests += [self.comm.Isend(piece, other, _DATA) for other in others for piece in _pieces(outgoing[other])]
+        incoming[self.rank][...] = outgoing[self.rank]
+        self.finish(requests)
+
+    def finish(self, requests: list[Any]) -> None:
+        self.wait_until(lambda: MPI.Request.Testall(requests))
+
+    def wait_until(self, ready: Callable[[], bool]) -> None:
+        """Poll until `ready()`. After `timeout` seconds, end the job if some rank does not answer."""
+        began = asked = time.perf_counter()
+        while not ready():
+            self.attend()
+            now = time.perf_counter()
+            if now - began > self._spin_seconds:
+                time.sleep(min(max((now - began) / 8, 2e-5), self._longest_nap if now - began < 1 else 1e-2))
+            if now - asked > self.timeout:
+                if silent := self._call_roll(ready):
+                    names = ", ".join(f"rank {rank} on {self.hosts[rank]}" for rank in silent[:8])
+                    self.abort(f"{names} stopped answering for {self.timeout:g} s (--rank-timeout)", 1, silent)
+                asked = time.perf_counter()
+        self.waited_seconds += time.perf_counter() - began
+
+    def attend(self) -> None:
+        """Enter MPI, which moves one-sided transfers along on networks that need it, and answer a roll call."""
+        if self.comm.Iprobe(MPI.ANY_SOURCE, _PING):
+            status = MPI.Status()
+            self.comm.Recv(bytearray(), MPI.ANY_SOURCE, _PING, status)
+            self._unfinished.append(self.comm.Isend(b"", status.source, _PONG))
+
+    def all_arrive(self, seconds: float) -> bool:
+        """Say whether every rank calls this within `seconds`. It is safe while others sit in any collective."""
+        request = self._side_comm.Ibarrier()
+        deadline = time.perf_counter() + seconds
+        while not request.Test():
+            if time.perf_counter() > deadline:
+                return False
+            time.sleep(1e-2)
+        return True
+
+    def abort(self, message: str, status: int, absent: Sequence[int] = ()) -> NoReturn:
+        """End every rank. Where several may call this at once, the lowest rank that is present gets to speak."""
+        if absent and self.rank != min(set(range(self.size)) - set(absent)):
+            self._attend_for(self.timeout + 2 * _ROLL_CALL_SECONDS)
+        print(f"hpcopt: error: {message}", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # lets the launcher forward the message before it tears the job down
+        MPI.COMM_WORLD.Abort(status)
+        raise SystemExit(status)
+
+    def close(self) -> None:
+        self.comm.Free()
+        self._side_comm.Free()
+
+    def _call_roll(self, ready: Callable[[], bool]) -> list[int]:
+        silent = set(range(self.size)) - {self.rank}
+        self._unfinished += [self.comm.Isend(b"", other, _PING) for other in silent]
+        deadline = time.perf_counter() + _ROLL_CALL_SECONDS
+        status = MPI.Status()
+        while silent and time.perf_counter() < deadline:
+            if ready():
+                return []
+            self.attend()
+            while self.comm.Iprobe(MPI.ANY_SOURCE, _PONG):
+                self.comm.Recv(bytearray(), MPI.ANY_SOURCE, _PONG, status)
+                silent.discard(status.source)
+            time.sleep(1e-3)
+        return sorted(silent)
+
+    def _attend_for(self, seconds: float) -> None:
+        deadline = time.perf_counter() + seconds
+        while time.perf_counter() < deadline:
+            self.attend()
+            time.sleep(1e-2)
+
+
+def _duplicate(comm: Any) -> Any:
+    """Return a private communicator, which keeps our messages apart from the calling program's."""
+    private, request = comm.Idup()
+    while not request.Test():
+        time.sleep(1e-3)
+    return private
+
+
+def _pieces(array: Array) -> list[Array]:
+    flat = array.reshape(-1).view(np.uint8)
+    return [flat[first : first + _PIECE_BYTES] for first in range(0, flat.size, _PIECE_BYTES)]

@@ -1,0 +1,1 @@
+"""One update rule a file. None of them mentions MPI or HDF5."""

@@ -1,0 +1,81 @@
+"""Who works on a job: its ranks, and each rank's threads."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Literal, TypeVar
+
+from hpcopt.arrays import Array
+from hpcopt.errors import InputError, RunError
+
+T = TypeVar("T")
+
+
+class Team:
+    """A team of one rank. `runtime.mpi.MpiTeam` overrides the collectives, which every rank calls in the same order."""
+
+    rank = 0
+    size = 1
+    library = "none"
+
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+        self.waited_seconds = 0.0
+
+    def reduce(self, array: Array, how: Literal["sum", "max", "min"] = "sum") -> Array:
+        """Combine a contiguous array over the ranks, in place, and return it."""
+        return array
+
+    def broadcast(self, value: T) -> T:
+        """Return rank 0's value on every rank."""
+        return value
+
+    def gather(self, value: T) -> list[T]:
+        """Return every rank's small value, in rank order, on every rank."""
+        return [value]
+
+    def transfer(self, outgoing: Sequence[Array], incoming: Sequence[Array]) -> None:
+        """Send `outgoing[k]` to rank k and fill `incoming[k]` from it. Both sides know the sizes."""
+        incoming[0][...] = outgoing[0]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank the error of the lowest rank that met one. The body must hold no collective."""
+        failure: Exception | None = None
+        try:
+            yield
+        except (InputError, RunError) as error:
+            failure = error
+        for met in self.gather(failure):
+            if met is not None:
+                raise met from None
+
+    def start_helpers(self, task: Callable[[int], T]) -> list[Future[T]]:
+        """Start `task(thread)` on threads 1 and up. The caller is thread 0."""
+        return [_pool(self.threads, os.getpid()).submit(task, thread) for thread in range(1, self.threads)]
+
+    def parallel(self, task: Callable[[int], T]) -> list[T]:
+        """Run `task(thread)` on every thread of this rank and return the results in thread order."""
+        helpers = self.start_helpers(task)
+        try:
+            own = task(0)
+        finally:
+            wait(helpers)
+        return [own, *(helper.result() for helper in helpers)]
+
+
+def usable_cpus() -> frozenset[int]:
+    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
+
+
+def share(total: int, part: int, parts: int) -> tuple[int, int]:
+    """Return the bounds of one of `parts` nearly equal pieces of range(total)."""
+    return total * part // parts, total * (part + 1) // parts
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads - 1, thread_name_prefix="hpcopt")
