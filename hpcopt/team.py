@@ -1,6 +1,7 @@
 """Who works on a job: its ranks, and each rank's threads."""
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Literal, TypeVar
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError, RunError
 
+P = TypeVar("P")
 T = TypeVar("T")
 
 
@@ -52,15 +54,26 @@ class Team:
             if met is not None:
                 raise met from None
 
+    def wait_until(self, ready: Callable[[], bool]) -> None:
+        """Poll until `ready()`."""
+        while not ready():
+            time.sleep(1e-4)
+
     def start_helpers(self, task: Callable[[int], T]) -> list[Future[T]]:
         """Start `task(thread)` on threads 1 and up. The caller is thread 0."""
         return [_pool(self.threads, os.getpid()).submit(task, thread) for thread in range(1, self.threads)]
 
     def parallel(self, task: Callable[[int], T]) -> list[T]:
         """Run `task(thread)` on every thread of this rank and return the results in thread order."""
-        helpers = self.start_helpers(task)
+        return self.map(task, range(self.threads))
+
+    def map(self, task: Callable[[P], T], parts: Sequence[P]) -> list[T]:
+        """Run `task` on each part, the first on this thread and the rest on the others."""
+        if self.threads == 1 or len(parts) < 2:
+            return [task(part) for part in parts]
+        helpers = [_pool(self.threads, os.getpid()).submit(task, part) for part in parts[1:]]
         try:
-            own = task(0)
+            own = task(parts[0])
         finally:
             wait(helpers)
         return [own, *(helper.result() for helper in helpers)]

@@ -94,6 +94,16 @@ def pointer_to(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def integers_at(typing: Any, address: Any) -> Any:
+    """Return a pointer to the int64 array at `address`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(address), build
+
+
+@intrinsic
 def call(typing: Any, address: Any, arguments: Any) -> Any:
     """Call the C function at `address`, which returns a float64. The tuple's types must be exactly its own."""
 

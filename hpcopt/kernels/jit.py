@@ -58,16 +58,18 @@ def struct(cls: S) -> S:
 
 
 @cache
-def address_of(function: Callable[..., Any], signature: Any) -> int:
+def address_of(function: Callable[..., Any], signature: Any, users: bool = False) -> int:
     """Compile a C function and return its address, for `intrinsics.call`.
 
     Kernels reach losses and users' functions by address, so that each kernel compiles once for all of them.
+    Code that calls a user's (`users`) may allocate, and is not cached.
     """
-    ours = function.__module__.startswith("hpcopt.")
-    options = _FAST if ours else {"error_model": "numpy"}
-    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(options))
-    compiled._cache = KernelCache(function, cpu_target.target_context)
-    with compiled._cache.compiling(signature):
+    options = {"error_model": "numpy"} if users else dict(_FAST)
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
+    store = KernelCache(function, cpu_target.target_context)
+    if not users:
+        compiled._cache = store
+    with CompileClock.running() if users else store.compiling(signature):
         compiled.compile()
     _KEPT_ALIVE.append(compiled)
     return int(compiled.address)
@@ -78,10 +80,7 @@ _KEPT_ALIVE: list[CFunc] = []
 
 
 def _cached(function: F, options: dict[str, Any]) -> F:
-    with CompileClock.running():
-        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
-    if numba.config.DISABLE_JIT:
-        return function
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
     dispatcher._cache = store = KernelCache(function, dispatcher.targetctx)
     compile_now = dispatcher.compile
 

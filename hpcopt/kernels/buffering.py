@@ -1,0 +1,26 @@
+"""How many frequent features each thread buffers, and for how many rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array
+
+_BLOCK_ENTRIES = 1 << 17
+_MOST_HOT = 1 << 14
+_BLOCKS_PER_EPOCH = 16
+
+
+class Buffering(NamedTuple):
+    hot: int  # features 0..hot−1 are buffered
+    block: int  # rows between merges
+
+
+def plan_buffering(counts: Array, total_rows: int, ranks: int, threads: int) -> Buffering:
+    """Buffer the features that a block of rows meets often enough to repay their merge. `counts` is falling."""
+    entries_per_row = max(float(counts.sum()) / total_rows, 1.0)
+    block = _BLOCK_ENTRIES / entries_per_row
+    if threads == 1:
+        return Buffering(counts.size, max(int(block), 1))
+    block = max(min(block, total_rows / (ranks * threads * _BLOCKS_PER_EPOCH)), 1)
+    return Buffering(int(np.count_nonzero(counts[:_MOST_HOT] * block >= total_rows)), int(block))

@@ -1,0 +1,8 @@
+"""Options of the dual-averaging solvers."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragingOptions:
+    pass

@@ -1,0 +1,83 @@
+"""The options of a run: the objective, the solver, the budget, the machine and the output."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hpcopt.errors import InputError
+from hpcopt.options.averaging import AveragingOptions
+from hpcopt.options.declare import Choice, boolean, build, integer, number, option, path, text
+from hpcopt.options.methods import MethodOptions
+from hpcopt.options.objective import ObjectiveOptions
+from hpcopt.options.online import OnlineOptions
+from hpcopt.options.pairs import PairOptions
+from hpcopt.options.reading import ReadOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class TuningOptions(OnlineOptions, MethodOptions, AveragingOptions):
+    """Options that only some solvers take. All default to None; `solvers.catalog` says who takes which."""
+
+    step: float | None = option(None, number(above=True), "the step or its constant (default: from the data)", "X")
+    step_rule: str | None = option(None, text, "how the step changes; each solver has its own rules", "RULE")
+    average: bool | None = option(None, boolean, "return the averaged iterate, not the last")
+    batch_size: int | None = option(None, integer(1), "rows in a mini-batch", "ROWS")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolvingOptions:
+    solver: str = option("auto", text, "auto, or a name from docs/solvers.md", "NAME")
+    tol: float = option(1e-4, number(), "stop at a certified gap of tol·|objective|; 0 spends the budget", "T")
+    max_epochs: float | None = option(None, number(), "budget in passes over the data (default: by solver)", "E")
+    max_seconds: float | None = option(None, number(), "budget in seconds", "S")
+    seed: int = option(0, integer(), "seed of all random choices", "S")
+    init: str | None = option(None, path, "start from the model of this result", "RUN.h5")
+    record_every: float | None = option(
+        None, number(above=True), "epochs between records of the trace (default: growing with the run)", "E"
+    )
+    regret: bool | None = option(None, boolean, "record the regret against the best fixed point in hindsight")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParallelOptions:
+    threads: int | None = option(None, integer(1, 1024), "threads a rank (default: its share of the CPUs)", "N")
+    topology: str = option("tree", Choice("tree", "cyclic"), "how ranks exchange updates")
+    max_delay: int | None = option(
+        None, integer(0, 10_000), "exchanges that a rank may run ahead of what it has seen of the slowest", "N"
+    )
+    exchanges: int | None = option(None, integer(1, 10**6), "exchanges an epoch (default: from the delay)", "N")
+    rank_timeout: float = option(600.0, number(above=True), "end the job if a rank is silent this long", "SECONDS")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    out: str | None = option(None, path, "the result file", "RUN.h5")
+    checkpoint_every: float = option(300.0, number(), "time between checkpoints", "SECONDS")
+    resume: bool = option(False, boolean, "continue --out if it exists, else start afresh")
+    overwrite: bool = option(False, boolean, "replace --out if it exists")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(ReadOptions, PairOptions, TuningOptions, OutputOptions, ParallelOptions, SolvingOptions, ObjectiveOptions):
+    def tuning(self) -> dict[str, Any]:
+        """Return the solver's own options that were given."""
+        names = (field.name for field in dataclasses.fields(TuningOptions))
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def as_json(self) -> dict[str, Any]:
+        plain = (bool, int, float, str, tuple, list, type(None))
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values["loss"] = self.loss_name
+        return {name: value if isinstance(value, plain) else str(value) for name, value in values.items()}
+
+
+def make_options(given: Mapping[str, Any]) -> Options:
+    """Check each option and how they go together."""
+    options = build(Options, given)
+    options.check_objective()
+    if options.resume and options.overwrite:
+        raise InputError("--resume and --overwrite contradict each other; give one")
+    if options.resume and options.out is None:
+        raise InputError("--resume needs --out, the result file to continue")
+    return options

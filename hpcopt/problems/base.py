@@ -1,0 +1,44 @@
+"""What the driver needs of any problem."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from hpcopt.arrays import Array
+from hpcopt.problems.design import Design
+
+
+class Certificate(NamedTuple):
+    objective: float
+    lower_bound: float = math.nan  # on the optimum; NaN where the problem has none
+
+
+class Problem(ABC):
+    """An objective over weights of shape (design.d, classes), in the design's numbering."""
+
+    design: Design
+    classes: int
+
+    @abstractmethod
+    def start(self) -> Array:
+        """Return feasible weights to start from, the same on every rank."""
+
+    @abstractmethod
+    def certify(self, weights: Array) -> Certificate:
+        """Return the objective at feasible weights and a bound on the optimum. Every rank calls it."""
+
+    @abstractmethod
+    def model(self, weights: Array) -> dict[str, Array]:
+        """Return the datasets of /model, in the user's terms. "coef" and "intercept" are among them."""
+
+    @abstractmethod
+    def weights_of(self, model: dict[str, Array]) -> Array:
+        """Return feasible weights near a stored model, or raise InputError if it is of another kind."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Return, as JSON values, all that defines the objective apart from the data."""
+
+    def feasible(self, weights: Array) -> Array:
+        """Return a solver's iterate, moved into the constraint set if need be."""
+        return weights

@@ -1,0 +1,83 @@
+"""Make the problem that the options describe."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from hpcopt.datasets.shard import Shard
+from hpcopt.errors import InputError
+from hpcopt.options.objective import Constraint, Loss, Prox
+from hpcopt.options.run import Options
+from hpcopt.problems.base import Problem
+from hpcopt.problems.design import Design
+from hpcopt.problems.labels import encode_labels
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.loss import LossFunction, named_loss
+from hpcopt.problems.penalty import BOX, L1_BALL, L2_BALL, SIMPLEX, Penalty
+from hpcopt.team import Team
+
+_SHAPES = {"l2-ball": L2_BALL, "l1-ball": L1_BALL, "simplex": SIMPLEX}
+
+
+def build_problem(shard: Shard, options: Options, team: Team) -> Problem:
+    if options.problem == "linear":
+        return build_linear(shard, options, team)
+    module = importlib.import_module(f"hpcopt.problems.{options.problem}")
+    return module.build(shard, options, team)
+
+
+def build_linear(shard: Shard, options: Options, team: Team) -> LinearProblem:
+    constraint = options.constraint_set
+    targets, labels = encode_labels(shard, options.loss_name, team)
+    loss = _loss(shard, options, team)
+    excludes_zero = isinstance(constraint, Prox) or (constraint is not None and not constraint.holds_zero)
+    design = Design(
+        shard,
+        targets,
+        team,
+        intercept=options.intercept,
+        keep_unused=excludes_zero,
+        scale=options.scale,
+        dtype=options.dtype,
+    )
+    if design.d == 0 or (excludes_zero and design.d == design.first_penalised):
+        raise InputError(f"{shard.source}: no row holds any feature")
+    l2 = options.l2_for(shard.total_rows)
+    description: dict[str, Any] = {
+        "problem": "linear",
+        "loss": loss.name,
+        "l1": options.l1,
+        "l2": l2,
+        "constraint": None if constraint is None else str(constraint),
+        "intercept": options.intercept,
+        "scale": options.scale,
+        **({"huber_threshold": loss.parameter} if loss.name == "huber" else {}),
+    }
+    problem = LinearProblem(design, loss, Penalty(options.l1, l2), labels, description)
+    problem.penalty = problem.penalty._replace(free=design.first_penalised * problem.classes)
+    if isinstance(constraint, Constraint):
+        problem.penalty = problem.penalty._replace(
+            shape=_SHAPES.get(constraint.kind, BOX), low=constraint.low, high=constraint.high, radius=constraint.radius
+        )
+    elif constraint is not None:
+        from hpcopt.problems.custom import CustomPenalty
+
+        places = design.feature_ids.astype(np.int64)[:, None] * problem.classes + np.arange(problem.classes)
+        problem.kept_alive = custom = CustomPenalty(constraint, places.reshape(-1))
+        problem.penalty = custom.bind(problem.penalty)
+    return problem
+
+
+def _loss(shard: Shard, options: Options, team: Team) -> LossFunction:
+    if isinstance(options.loss, Loss):
+        from hpcopt.problems.custom import custom_loss
+
+        return custom_loss(options.loss)
+    if options.loss != "portfolio":
+        return named_loss(options.loss, options.huber_threshold)
+    complete = shard.values.size == shard.rows * shard.features
+    least = team.reduce(np.array([float(shard.values.min(initial=np.inf)) if complete else 0.0]), "min")[0]
+    if not least > 0:
+        raise InputError(f"{shard.source}: the portfolio loss needs every price ratio to be positive")
+    return named_loss("portfolio", least_price_ratio=float(least))

@@ -1,0 +1,110 @@
+"""Lower bounds on a linear problem's optimum, by Fenchel duality.
+
+For any slopes u with Σ weight_i·u_i = 0 (needed only with an intercept),
+
+    optimum ≥ −mean of loss*(u_i) − g*(−mean of u_i·a_i).
+
+On a compact set without a penalty, at the slopes of w, the gap to P(w) is the Frank-Wolfe gap.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.rows import Rows, View, new_view
+from hpcopt.problems.loss import LossCall
+from hpcopt.problems.penalty import feasible_scale, penalty_conjugate
+
+if TYPE_CHECKING:
+    from hpcopt.problems.linear import Evaluation, LinearProblem
+
+# Allows for rounding in the sums, relative to their size.
+_ROUNDING = 2e-14
+
+
+def dual_bound(
+    problem: "LinearProblem", slopes: Array, correlation: Array | None = None, evaluation: "Evaluation | None" = None
+) -> float:
+    """Return a lower bound from any `slopes` (rows, classes) in the domain of the loss's conjugate.
+
+    `correlation` is design.correlate(slopes), if it is at hand. A user's loss needs the `evaluation` that gave them.
+    """
+    factors = np.ones((1, 1))
+    if problem.penalty.free:
+        factors = _balancing_factors(problem, slopes)
+        correlation = None
+    if correlation is None or correlation.size == 0:
+        correlation = problem.design.correlate(slopes * factors)
+    if not problem.penalty.smooth:
+        scale = feasible_scale(problem.penalty, -correlation)
+        factors, correlation = factors * scale, -scale * correlation
+    if problem.loss.own_address:
+        assert evaluation is not None
+        loss_term = _mean_custom_conjugate(problem, evaluation, factors)
+    else:
+        loss_term = _mean_conjugate(problem, slopes if np.all(factors == 1) else slopes * factors)
+    penalty_term = penalty_conjugate(problem.penalty, correlation)
+    return -loss_term - penalty_term - _ROUNDING * (abs(loss_term) + abs(penalty_term))
+
+
+def _balancing_factors(problem: "LinearProblem", slopes: Array) -> Array:
+    """Return factors in [0, 1], one a row, that make the weighted slopes sum to zero. Shrinking keeps them feasible."""
+    design = problem.design
+    weighted = slopes * design.rows.weights[:, None]
+    if problem.classes == 1:
+        rising = slopes > 0
+        up, down = design.team.reduce(np.array([weighted[rising].sum(), -weighted[~rising].sum()]))
+        return np.where(rising, down / up if up > down else 1.0, up / down if down > up else 1.0)
+    # Row c of `flows` sums the slopes of class c. It generates a Markov chain, whose stationary law balances them.
+    labels = design.rows.targets.astype(np.intp)
+    flows = np.stack([np.bincount(labels, column, problem.classes) for column in weighted.T], axis=1)
+    return _stationary_law(design.team.reduce(flows.astype(np.float64)))[labels, None]
+
+
+def _stationary_law(flows: Array) -> Array:
+    """Return t ≥ 0 with t·flows = 0 and largest entry 1, by the elimination of Grassmann, Taksar and Heyman."""
+    flows = np.maximum(flows, 1e-150)
+    for k in range(len(flows) - 1, 0, -1):
+        flows[:k, k] /= flows[k, :k].sum()
+        flows[:k, :k] += np.outer(flows[:k, k], flows[k, :k])
+    law = np.ones(len(flows))
+    for k in range(1, len(flows)):
+        law[k] = law[:k] @ flows[:k, k]
+        law[: k + 1] /= law[: k + 1].max()
+    return law
+
+
+def _mean_conjugate(problem: "LinearProblem", slopes: Array) -> float:
+    design, conjugate = problem.design, problem.loss.compiled("conjugate")
+    sums = design.map(
+        lambda *part: _sum_conjugate(design.rows, conjugate, new_view(slopes, slopes, problem.classes), *part, slopes)
+    )
+    return float(design.team.reduce(np.array([sum(sums)]))[0]) / design.n
+
+
+def _mean_custom_conjugate(problem: "LinearProblem", evaluation: "Evaluation", factors: Array) -> float:
+    """Bound loss*(t·u) by convexity between loss*(u) = u·m − loss(m) and loss*(0) ≤ −(the loss's lower bound)."""
+    design, margins = problem.design, evaluation.margins
+    values = np.empty(len(margins))
+    _row_losses(design.rows, problem.loss.evaluate, new_view(margins, margins, 1), margins, values)
+    exact = evaluation.slopes * margins - values[:, None]
+    return design.mean(factors * exact - (1 - factors) * (problem.loss.lower_bound or 0.0))
+
+
+@kernel
+def _sum_conjugate(rows: Rows, loss: LossCall, view: View, first: int, last: int, slopes: Array) -> float:
+    total = 0.0
+    for i in range(first, last):
+        for c in range(view.slopes.size):
+            view.slopes[c] = slopes[i, c]
+        total += rows.weights[i] * loss.conjugate(rows.targets[i], view)
+    return total
+
+
+@kernel
+def _row_losses(rows: Rows, loss: LossCall, view: View, margins: Array, values: Array) -> None:
+    for i in range(values.size):
+        view.margins[0] = margins[i, 0]
+        values[i] = loss.evaluate(rows.targets[i], view)

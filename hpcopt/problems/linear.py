@@ -1,0 +1,141 @@
+"""A linear model's objective, P(w) = weighted mean of loss(y_i, a_i·w) + g(w), and its gradient."""
+
+import copy
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.errors import InputError
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.rows import Rows, View, add_slopes, load_margins, new_view
+from hpcopt.problems.base import Certificate, Problem
+from hpcopt.problems.design import Design, normalised_weights
+from hpcopt.problems.duality import dual_bound
+from hpcopt.problems.loss import LossCall, LossFunction
+from hpcopt.problems.penalty import Penalty, has_certificate, penalty_value, prox
+from hpcopt.problems.spectrum import Spectrum
+
+
+class Evaluation(NamedTuple):
+    """The mean loss at some weights, without the penalty."""
+
+    value: float
+    gradient: Array  # (d, classes), over all ranks; empty if it was not asked for
+    margins: Array  # (this rank's rows, classes)
+    slopes: Array  # the loss's derivatives at the margins, without row weights
+
+
+class LinearProblem(Problem):
+    def __init__(
+        self, design: Design, loss: LossFunction, penalty: Penalty, labels: Array | None, description: dict[str, Any]
+    ) -> None:
+        """`labels` are a classifier's, in sorted order."""
+        self.design, self.loss, self.penalty, self.labels = design, loss, penalty, labels
+        self.classes = len(labels) if labels is not None and loss.name == "multinomial" else 1
+        self.kept_alive: object = None
+        self._description = description
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.design)
+
+    @property
+    def certifiable(self) -> bool:
+        # Balancing or shrinking the slopes of a user's loss needs a bound on it.
+        needs_bound = self.penalty.free > 0 or self.penalty.l2 == 0
+        return has_certificate(self.penalty) and not (
+            self.loss.own_address and self.loss.lower_bound is None and needs_bound
+        )
+
+    def variant(
+        self,
+        *,
+        loss: LossFunction | None = None,
+        penalty: Penalty | None = None,
+        targets: Array | None = None,
+        row_weights: Array | None = None,
+    ) -> Self:
+        """Return a problem on the same matrix, which is not copied. Row weights may be zero."""
+        other = copy.copy(self)
+        other.loss, other.penalty = loss or self.loss, penalty or self.penalty
+        other.design = design = copy.copy(self.design)
+        if targets is not None:
+            design.rows = design.rows._replace(targets=targets)
+        if row_weights is not None:
+            design.rows = design.rows._replace(weights=normalised_weights(row_weights, row_weights.size, design))
+            vars(other).pop("spectrum", None)
+        return other
+
+    def start(self) -> Array:
+        return self.feasible(np.zeros((self.design.d, self.classes)))
+
+    def feasible(self, weights: Array) -> Array:
+        return prox(self.penalty, weights, 0.0) if self.penalty.constrained else weights
+
+    def evaluate(self, weights: Array, gradient: bool = True) -> Evaluation:
+        """Pass once over all ranks' rows. `weights` is contiguous, (d, classes)."""
+        design, loss = self.design, self.loss.evaluate
+        margins, slopes = np.empty((2, design.rows.targets.size, self.classes))
+
+        def visit(sums: View | None, first: int, last: int) -> float:
+            point = new_view(weights, weights, self.classes)
+            return _evaluate(design.rows, loss, point, sums or point, sums is not None, first, last, margins, slopes)
+
+        if gradient:
+            total, value = design.accumulate(self.classes, visit)
+            return Evaluation(value, total, margins, slopes)
+        own = sum(design.map(lambda first, last: visit(None, first, last)))
+        return Evaluation(float(design.team.reduce(np.array([own]))[0]) / design.n, np.empty(0), margins, slopes)
+
+    def objective(self, weights: Array, evaluation: Evaluation | None = None) -> float:
+        return (evaluation or self.evaluate(weights, gradient=False)).value + penalty_value(self.penalty, weights)
+
+    def certify(self, weights: Array, evaluation: Evaluation | None = None) -> Certificate:
+        """Bound the optimum by the slopes at `weights`. Pass their `evaluation` if it is at hand."""
+        known = evaluation or self.evaluate(weights, gradient=self.certifiable and not self.penalty.free)
+        objective = self.objective(weights, known)
+        if not (self.certifiable and np.isfinite(objective)):
+            return Certificate(objective)
+        return Certificate(objective, dual_bound(self, known.slopes, known.gradient, known))
+
+    def model(self, weights: Array) -> dict[str, Array]:
+        coef, intercept = self.design.to_input(weights)
+        model = {"coef": coef, "intercept": intercept}
+        if self.loss.name != "multinomial":
+            model = {"coef": coef[:, 0], "intercept": intercept.reshape(())}
+        return model if self.labels is None else {**model, "classes": self.labels}
+
+    def weights_of(self, model: dict[str, Array]) -> Array:
+        coef = model["coef"].reshape(len(model["coef"]), -1)
+        if coef.shape[1] != self.classes:
+            raise InputError(f"the model to start from has {coef.shape[1]} columns, and this problem {self.classes}")
+        return self.feasible(self.design.from_input(coef, model["intercept"]))
+
+    def describe(self) -> dict[str, Any]:
+        return self._description
+
+
+@kernel
+def _evaluate(
+    rows: Rows,
+    loss: LossCall,
+    point: View,
+    sums: View,
+    gradient: bool,
+    first: int,
+    last: int,
+    margins: Array,
+    slopes: Array,
+) -> float:
+    total = 0.0
+    for i in range(first, last):
+        load_margins(rows, point, i, 0)
+        total += rows.weights[i] * loss.evaluate(rows.targets[i], point)
+        for c in range(point.slopes.size):
+            margins[i, c] = point.margins[c]
+            slopes[i, c] = sums.slopes[c] = point.slopes[c]
+        if gradient:
+            add_slopes(rows, sums, i, 0, rows.weights[i])
+    return total

@@ -1,0 +1,50 @@
+"""log(1 + exp(−y·m)). The dual variable a = −y·u lies in [0, 1]."""
+
+import math
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import inline
+
+
+def evaluate(y: float, m: Array, u: Array, classes: int, t: float) -> float:
+    margin = y * m[0]
+    small = math.exp(-abs(margin))
+    u[0] = -y * (small if margin > 0 else 1.0) / (1 + small)
+    return math.log1p(small) + max(-margin, 0.0)
+
+
+def conjugate(y: float, u: Array, classes: int, t: float) -> float:
+    a = -y * u[0]
+    return a * math.log(a) + (1 - a) * math.log(1 - a) if 0 < a < 1 else 0.0
+
+
+def ascend(y: float, m: Array, u: Array, q: float, classes: int, t: float) -> float:
+    """Solve z + y·m + q·(σ(z) − a) = 0 for the new logit z, by Newton's method inside a shrinking bracket."""
+    old, margin = -y * u[0], y * m[0]
+    logit = -margin
+    a = _sigmoid(logit)
+    middle = (2 * a + old) / 3
+    gap = (a - old) ** 2 / (2 * middle * (1 - middle) + 1e-300)
+    low, high = logit - q * (1 - old), logit + q * old
+    for _ in range(100):
+        residual = logit + margin + q * (a - old)
+        step = -residual / (1 + q * a * (1 - a))
+        if abs(step) < 0.25:
+            # A short step needs no new exponential: its error is of second order and vanishes at the optimum.
+            a += a * (1 - a) * step
+            break
+        low, high = (low, logit) if residual > 0 else (logit, high)
+        logit = logit + step if low < logit + step < high and abs(step) < (high - low) / 1.5 else (low + high) / 2
+        a = _sigmoid(logit)
+    u[0] = -y * a
+    return gap
+
+
+def bend(y: float, m: float, t: float) -> float:
+    small = math.exp(-abs(m))
+    return small / (1 + small) ** 2
+
+
+@inline
+def _sigmoid(z: float) -> float:
+    return 1 / (1 + math.exp(-z))

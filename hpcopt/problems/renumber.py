@@ -1,0 +1,154 @@
+"""Copy a shard into the layout of `kernels.rows`: features by falling frequency, each row's hot entries first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array, release
+from hpcopt.datasets.shard import Shard
+from hpcopt.kernels.jit import kernel
+from hpcopt.team import Team
+
+_BUCKETS = 1 << 12
+_RELEASE_ENTRIES = 1 << 20
+_ENTRIES_PER_THREAD = 1 << 15
+
+
+class Numbering(NamedTuple):
+    feature_ids: Array  # new number -> the input's
+    counts: Array  # rows that hold each feature, over all ranks; falling
+    new_numbers: Array  # the input's number -> new; undefined for a dropped feature
+
+
+def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
+    """Split rows into one range a thread, of about equal entries. Small data is not worth more than one."""
+    rows, entries = indptr.size - 1, int(indptr[-1])
+    parts = max(1, min(threads, entries // _ENTRIES_PER_THREAD))
+    cuts = [0, *np.searchsorted(indptr, (np.arange(1, parts) * entries // parts).astype(indptr.dtype)).tolist(), rows]
+    return [(cuts[part], cuts[part + 1]) for part in range(parts)]
+
+
+def number_features(shard: Shard, team: Team, reserved: int, keep_unused: bool) -> Numbering:
+    """Number the features from `reserved`, by falling count over all ranks."""
+
+    def count(part: tuple[int, int]) -> Array:
+        own = np.zeros(shard.features, np.uint32 if shard.total_rows < 2**32 else np.uint64)
+        _count(shard.indices[shard.indptr[part[0]] : shard.indptr[part[1]]], own)
+        return own
+
+    counts, *others = team.map(count, row_ranges(shard.indptr, team.threads))
+    for other in others:
+        counts += other
+    team.reduce(counts)
+    feature_ids = np.empty(shard.features if keep_unused else np.count_nonzero(counts), np.uint32)
+    sorted_counts = np.empty(feature_ids.size, np.int64)
+    new_numbers = np.empty(shard.features, np.uint32)
+    tied = _bucket_sort(counts, np.zeros(_BUCKETS + 1, np.int64), reserved, feature_ids, sorted_counts, new_numbers)
+    by_count = np.argsort(-sorted_counts[:tied], kind="stable")
+    feature_ids[:tied], sorted_counts[:tied] = feature_ids[by_count], sorted_counts[by_count]
+    new_numbers[feature_ids[:tied]] = np.arange(reserved, reserved + tied)
+    return Numbering(feature_ids, sorted_counts, new_numbers)
+
+
+def largest_magnitudes(shard: Shard, team: Team) -> Array:
+    """Return each input feature's largest magnitude over all ranks, or 1 where that is 0."""
+    largest = np.zeros(shard.features)
+    _largest(shard.indices, shard.values, largest)
+    return np.where(team.reduce(largest, "max") > 0, largest, 1.0)
+
+
+def copy_rows(
+    shard: Shard, team: Team, new_numbers: Array, hot: int, reserved: int, dtype: np.dtype, scales: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return bounds, indices, values and each row's squared norms (n, 2), hot and cold.
+
+    Each row starts with `reserved` entries of feature 0, whose values the caller sets. `scales` may be empty.
+    """
+    entries = int(shard.indptr[-1]) + reserved * shard.rows
+    bounds = np.empty(2 * shard.rows + 1, np.uint64)
+    bounds[-1] = entries
+    indices, values, norms = np.empty(entries, np.uint32), np.empty(entries, dtype), np.empty((shard.rows, 2))
+    step = max(1, _RELEASE_ENTRIES * shard.rows // max(entries, 1)) if shard.disposable else max(shard.rows, 1)
+    source = (shard.indptr, shard.indices, shard.values)
+
+    def copy(part: tuple[int, int]) -> None:
+        for first in range(*part, step):
+            last = min(first + step, part[1])
+            _copy(source, first, last, new_numbers, hot, reserved, scales, bounds, indices, values, norms)
+            if shard.disposable:
+                release(shard.indices[shard.indptr[first] : shard.indptr[last]])
+                release(shard.values[shard.indptr[first] : shard.indptr[last]])
+
+    team.map(copy, row_ranges(shard.indptr, team.threads))
+    return bounds, indices, values, norms
+
+
+@kernel
+def _count(indices: Array, counts: Array) -> None:
+    for p in range(indices.size):
+        counts[indices[p]] += 1
+
+
+@kernel
+def _largest(indices: Array, values: Array, largest: Array) -> None:
+    for p in range(indices.size):
+        largest[indices[p]] = max(largest[indices[p]], abs(values[p]))
+
+
+@kernel
+def _bucket_sort(
+    counts: Array, starts: Array, reserved: int, feature_ids: Array, sorted_counts: Array, new_numbers: Array
+) -> int:
+    """Sort by falling count, but for the leading features that share the top bucket. Return how many those are."""
+    top = _BUCKETS - 1
+    for j in range(counts.size):
+        starts[_BUCKETS - min(np.int64(counts[j]), top)] += 1
+    tied = starts[1]
+    for bucket in range(_BUCKETS):
+        starts[bucket + 1] += starts[bucket]
+    for j in range(counts.size):
+        bucket = top - min(np.int64(counts[j]), top)
+        place = starts[bucket]
+        if place < feature_ids.size:
+            starts[bucket] = place + 1
+            feature_ids[place], sorted_counts[place], new_numbers[j] = j, counts[j], place + reserved
+    return tied
+
+
+@kernel
+def _copy(
+    source: tuple[Array, Array, Array],
+    first: int,
+    last: int,
+    new_numbers: Array,
+    hot: int,
+    reserved: int,
+    scales: Array,
+    bounds: Array,
+    indices: Array,
+    values: Array,
+    norms: Array,
+) -> None:
+    indptr, old_indices, old_values = source
+    one = np.uint64(1)
+    for i in range(first, last):
+        start = np.uint64(indptr[i] + reserved * i)
+        end = np.uint64(indptr[i + 1] + reserved * (i + 1))
+        if reserved:
+            indices[start], values[start] = 0, 0
+        # Hot entries fill the row from the front and cold ones from the back, with no branch to mispredict.
+        front, back = start + np.uint64(reserved), end - one
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = new_numbers[old_indices[p]]
+            value = old_values[p] / scales[old_indices[p]] if scales.size else old_values[p]
+            is_hot = np.uint64(j < hot)
+            place = back + is_hot * (front - back)
+            indices[place], values[place] = j, value
+            front += is_hot
+            back -= one - is_hot
+        bounds[2 * i], bounds[2 * i + 1] = start, front
+        for part in range(2):
+            squares = 0.0
+            for p in range(front if part else start, end if part else front):
+                squares += np.float64(values[p]) ** 2
+            norms[i, part] = squares

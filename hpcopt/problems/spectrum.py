@@ -1,0 +1,87 @@
+"""The data's curvature, AᵀA/n: its diagonal, and estimates of its leading eigenpairs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.rows import Rows
+from hpcopt.problems.design import Design
+
+_SAMPLE_ROWS = 4096
+_MOST_FEATURES = 1 << 15
+_DIRECTIONS = 8
+_ITERATIONS = 3
+
+
+class Spectrum:
+    """Each attribute is computed when first read, by all ranks together."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self._design.mean_squares()
+
+    @cached_property
+    def leading(self) -> tuple[Array, Array]:
+        """Return eigenvalues (r,), falling, and eigenvectors (r, frequent features), from a sample of the rows.
+
+        Directions of high curvature lie in the frequent features, so the rest are left out.
+        """
+        design = self._design
+        features = min(design.d, _MOST_FEATURES)
+        own_rows = design.rows.targets.size
+        wanted = min(own_rows, max(_SAMPLE_ROWS // design.team.size, 256))
+        sample = np.arange(wanted) * own_rows // max(wanted, 1)
+        sampled = design.team.reduce(np.array([float(wanted)]))[0]
+        vectors = np.cos(np.outer(np.arange(features) + 0.5, 1.0 + np.arange(min(_DIRECTIONS, features)) ** 0.5))
+        vectors[:, :1] = design.counts[:features, None]
+        for _ in range(_ITERATIONS):
+            basis = _orthonormal(vectors)
+            vectors = np.zeros_like(basis)
+            _multiply(design.rows, sample, basis, vectors, np.empty(basis.shape[1]))
+            design.team.reduce(vectors)
+        # Nyström's estimate gains half an iteration over the Rayleigh quotients.
+        vectors = vectors @ _inverse_root(basis.T @ vectors) / np.sqrt(sampled)
+        values, rotation = np.linalg.eigh(vectors.T @ vectors)
+        kept = np.flatnonzero(values > 1e-12 * values.max(initial=0.0))[::-1]
+        found = values[kept], np.ascontiguousarray((vectors @ rotation[:, kept] / np.sqrt(values[kept])).T)
+        return design.team.broadcast(found)
+
+    @property
+    def largest(self) -> float:
+        """Return an estimate, not a bound, of the largest eigenvalue."""
+        return max(float(self.leading[0].max(initial=0.0)), float(self.diagonal.max(initial=0.0)))
+
+
+def _inverse_root(gram: Array) -> Array:
+    values, rotation = np.linalg.eigh(gram)
+    return rotation * np.where(values > 1e-12 * values.max(initial=0.0), np.maximum(values, 1e-300) ** -0.5, 0.0)
+
+
+def _orthonormal(vectors: Array) -> Array:
+    vectors = vectors / np.maximum(np.sqrt(np.einsum("jk,jk->k", vectors, vectors)), 1e-300)
+    values, rotation = np.linalg.eigh(vectors.T @ vectors)
+    # The symmetric root varies smoothly with its input, so that ranks on different CPUs find the same basis.
+    return vectors @ ((rotation * np.maximum(values, 1e-12) ** -0.5) @ rotation.T)
+
+
+@kernel
+def _multiply(rows: Rows, sample: Array, basis: Array, product: Array, loads: Array) -> None:
+    """Add Σ weight_i·a_i·(a_iᵀ·basis) over the sample to `product`."""
+    features = basis.shape[0]
+    for i in sample:
+        first, last = rows.bounds[2 * i], rows.bounds[2 * i + 2]
+        for k in range(loads.size):
+            loads[k] = 0.0
+        for p in range(first, last):
+            if rows.indices[p] < features:
+                for k in range(loads.size):
+                    loads[k] += rows.values[p] * basis[rows.indices[p], k]
+        for p in range(first, last):
+            if rows.indices[p] < features:
+                for k in range(loads.size):
+                    product[rows.indices[p], k] += rows.weights[i] * rows.values[p] * loads[k]

@@ -1,0 +1,132 @@
+"""Run an update rule on one rank's threads, without locks.
+
+Threads claim blocks of rows from a shared cursor. Each keeps a private copy of the frequent features, whose cache
+lines would otherwise bounce between cores, and merges it after every block. Rare features get atomic adds.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.combine import Combiner, combine
+from hpcopt.kernels.intrinsics import atomic_add, atomic_load, compare_and_swap, sleep_microseconds
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.rows import Rows, View, new_view
+from hpcopt.problems.design import Design
+from hpcopt.solvers.engine import Rule
+
+# The cursor: the first row not yet claimed, the rows that may be claimed for now, and the rows of the sweep.
+_NEXT, _LIMIT, _END = range(3)
+_UNBOUNDED = 2**62
+
+
+class _Buffer(NamedTuple):
+    snapshot: Array  # the hot features as last read; empty for a lone thread
+    features: Array
+    combiner: Combiner
+
+
+class Crew:
+    """One sweep's threads. The calling thread is one of them, and works only inside `work`."""
+
+    def __init__(
+        self, design: Design, rule: Rule, table: Array, combiner: Combiner, order: Array, classes: int
+    ) -> None:
+        self._design, self._rule, self._order = design, rule, order
+        self._cursor = np.array([0, 0, order.size], np.int64)
+        self._helpers: list[Future[None]] = []
+        self.shared = design.team.threads > 1
+        hot = design.buffering.hot if self.shared else 0
+        features = np.arange(hot, dtype=np.uint32)
+        self._views, self._buffers = [], []
+        for thread in range(design.team.threads):
+            private, snapshot = np.empty((2, hot, table.shape[1]))
+            self._views.append(new_view(private if self.shared else table, table, classes, self.shared, thread))
+            self._buffers.append(_Buffer(snapshot, features, combiner))
+
+    @property
+    def claimed(self) -> int:
+        return int(self._cursor[_NEXT])
+
+    @contextmanager
+    def running(self, limit: int) -> Iterator[None]:
+        """Start the other threads on the first `limit` rows. They stop at the exit, even on an error."""
+        self.allow(limit)
+        self.work(0)  # compiles before any thread can fall behind
+        self._helpers = self._design.team.start_helpers(lambda thread: self._work(thread, _UNBOUNDED, True))
+        try:
+            yield
+        finally:
+            self._cursor[_LIMIT] = self._cursor[_END] = 0
+            wait(self._helpers)
+
+    def allow(self, limit: int) -> None:
+        self._cursor[_LIMIT] = limit
+
+    def work(self, until: int) -> None:
+        """Take blocks until the first `until` rows, or all that are allowed, have been claimed."""
+        self._work(0, until, False)
+
+    def finish(self) -> Array:
+        """Wait for the threads' last blocks and return the sum of their totals."""
+        for helper in self._helpers:
+            # A thread that has not even woken up has nothing left to do.
+            if not helper.cancel():
+                helper.result()
+        self._helpers = []
+        return sum(view.totals for view in self._views) + np.zeros(1)
+
+    def _work(self, thread: int, until: int, patient: bool) -> None:
+        design = self._design
+        view, buffer, block = self._views[thread], self._buffers[thread], design.buffering.block
+        _work(self._rule, design.rows, view, buffer, self._order, self._cursor, block, until, patient)
+
+
+@kernel
+def _work(
+    rule: Rule, rows: Rows, view: View, buffer: _Buffer, order: Array, cursor: Array, block: int, until: int, patient: bool
+) -> None:
+    stale = True
+    while True:
+        first = atomic_load(cursor, _NEXT)
+        last = min(first + block, atomic_load(cursor, _LIMIT), until)
+        if first >= last:
+            if not patient or first >= atomic_load(cursor, _END):
+                return
+            sleep_microseconds(50)
+            stale = True
+        elif compare_and_swap(cursor, _NEXT, first, last):
+            if view.shared and stale:
+                _refresh(view.cold, view.hot, buffer.snapshot)
+            rule.run(rows, view, order, first, last)
+            if view.shared:
+                _merge(view.cold, view.hot, buffer)
+            stale = False
+
+
+@kernel
+def _refresh(table: Array, private: Array, snapshot: Array) -> None:
+    shared, own, kept = table.reshape(-1), private.reshape(-1), snapshot.reshape(-1)
+    for k in range(own.size):
+        own[k] = kept[k] = shared[k]
+
+
+@kernel
+def _merge(table: Array, private: Array, buffer: _Buffer) -> None:
+    """Add the private copy's changes to the table, then read the table afresh."""
+    how, snapshot = buffer.combiner, buffer.snapshot
+    if table.shape[1] == 1 and how.basis.size == 0:
+        for j in range(private.shape[0]):
+            change = (private[j, 0] - snapshot[j, 0]) * (how.shrink[j] if how.damped else 1.0)
+            latest = atomic_add(table, (j, 0), change) + change if change != 0 else table[j, 0]
+            private[j, 0] = snapshot[j, 0] = latest
+        return
+    own, kept = private.reshape(-1), snapshot.reshape(-1)
+    for k in range(own.size):
+        own[k] -= kept[k]
+    combine(table, buffer.features, private, how, True)
+    _refresh(table, private, snapshot)

@@ -1,0 +1,181 @@
+"""The two topologies of Agarwal and Duchi. Rank 0 is the master, and computes like the others.
+
+A rank's clock counts its exchanges. Its floor is the lowest clock in the last state that reached it, so it has seen
+that many exchanges of every rank.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.combine import Combiner
+from hpcopt.runtime.ledgers import Master, Replica, RunningSum, Scratch
+from hpcopt.runtime.mailbox import Mailboxes
+from hpcopt.runtime.mpi import MpiTeam
+from hpcopt.runtime.packets import Packet
+
+_FAN_OUT = 4
+_RING_BYTES = (1 << 16, 1 << 23)
+_MAILBOX_BYTES = 1 << 26
+
+
+class Node(ABC):
+    """One rank's part in the exchange of one table."""
+
+    def __init__(self, team: MpiTeam, shape: tuple[int, ...], max_delay: int, ring_bytes: int | None = None) -> None:
+        self.shape, self.max_delay = shape, max_delay
+        self.floor = self.exchanges = 0
+        self._rank, self._ranks = team.rank, team.size
+        self._parent = self._parent_of(team.rank) if team.rank else None
+        self._children = [rank for rank in range(1, team.size) if self._parent_of(rank) == team.rank]
+        self._clock = np.zeros(team.size, np.int64)  # what has reached this rank from below
+        self._last_exchange = 0
+        self._scratch = Scratch(shape)
+        self._replica = Replica(self._scratch, team.rank)
+        self._master = None if team.rank else Master(self._scratch, team.size)
+        peers = self._children if self._parent is None else [self._parent, *self._children]
+        wanted = min(2 * (self._scratch.values.nbytes + 4 * shape[0]), _RING_BYTES[1], _MAILBOX_BYTES // max(len(peers), 1))
+        self.mailboxes = Mailboxes(team, peers, ring_bytes or max(wanted, _RING_BYTES[0]))
+
+    def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:
+        """Begin a sweep in which every rank publishes `exchanges` times."""
+        self._last_exchange = self.exchanges + exchanges
+        self._replica.attach(table, shared)
+        if self._master:
+            self._master.attach(table, combiner)
+
+    @property
+    def drained(self) -> bool:
+        return self.floor == self._last_exchange
+
+    @property
+    def delay(self) -> int:
+        """How many of its own exchanges this rank is ahead of what it has seen of the slowest."""
+        return self.exchanges - self.floor
+
+    def publish(self, reach: int) -> None:
+        """Send on what has changed in the first `reach` features."""
+        self.exchanges += 1
+        self._clock[self._rank] = self.exchanges
+        self._receive_changes(self._rank, self._replica.take_changes(self._clock, reach))
+
+    def poll(self) -> bool:
+        """Handle what has arrived, and say whether nothing is in flight."""
+        sent = self.mailboxes.messages_sent
+        quiet = self.mailboxes.progress()
+        # What arrives after the last state belongs to the next sweep.
+        if not self.drained:
+            for child in self._children:
+                for changes in self._arrivals(child):
+                    np.maximum(self._clock, changes.clock, out=self._clock)
+                    self._receive_changes(child, changes)
+            self._forward()
+            if self._parent is not None:
+                for state in self._arrivals(self._parent):
+                    self._receive_state(state)
+        return quiet and sent == self.mailboxes.messages_sent
+
+    def _arrivals(self, peer: int) -> Iterator[Packet]:
+        inbox = self.mailboxes.inbox(peer)
+        while inbox:
+            yield Packet.of_bytes(inbox.popleft(), self._ranks, self.shape[1])
+
+    def _receive_state(self, state: Packet) -> None:
+        self._replica.adopt(state)
+        self.floor = int(state.clock.min())
+
+    @abstractmethod
+    def _parent_of(self, rank: int) -> int: ...
+
+    @abstractmethod
+    def _receive_changes(self, sender: int, changes: Packet) -> None: ...
+
+    @abstractmethod
+    def _forward(self) -> None:
+        """Send whatever is due."""
+
+
+class CyclicNode(Node):
+    """Ranks take turns at the master, which applies one's changes and sends the current state to that one only."""
+
+    def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:
+        super().begin(table, combiner, shared, exchanges)
+        self._unanswered: set[int] = set()
+
+    def _parent_of(self, rank: int) -> int:
+        return 0
+
+    def _receive_changes(self, sender: int, changes: Packet) -> None:
+        if self._master is None:
+            self.mailboxes.send(0, changes.parts())
+            return
+        # The replica keeps the master's own packet, to take it back out later.
+        self._master.apply(changes if sender else changes._replace(values=changes.values.copy()))
+        self._unanswered.add(sender)
+
+    def _forward(self) -> None:
+        if self._master is None or not self._unanswered:
+            return
+        floor = int(self._clock.min())
+        for rank in sorted(self._unanswered, reverse=True):
+            # A rank that is too far ahead is answered once the answer lets it go on.
+            clock = self._clock[rank]
+            if floor >= (clock if clock == self._last_exchange else clock - self.max_delay):
+                self._unanswered.remove(rank)
+                state = self._master.news_for(rank, self._clock)
+                if rank:
+                    self.mailboxes.send(rank, state.parts())
+                else:
+                    self._receive_state(state)
+
+
+class TreeNode(Node):
+    """Changes are summed on their way up a spanning tree while states flow down, both pipelined."""
+
+    def __init__(self, team: MpiTeam, shape: tuple[int, ...], max_delay: int, ring_bytes: int | None = None) -> None:
+        super().__init__(team, shape, max_delay, ring_bytes)
+        self._sum = RunningSum(self._scratch) if self._children else None
+        self._forwarded = self._clock.copy()
+        below = [team.rank]
+        for rank in below:
+            below += range(_FAN_OUT * rank + 1, min(_FAN_OUT * (rank + 1) + 1, team.size))
+        self._subtree = np.array(below)
+        self._fresh = False
+
+    def _parent_of(self, rank: int) -> int:
+        return (rank - 1) // _FAN_OUT
+
+    def _receive_changes(self, sender: int, changes: Packet) -> None:
+        if self._sum is None:
+            self._pass_up(changes)
+        else:
+            self._sum.add(changes)
+            self._fresh = True
+
+    def _forward(self) -> None:
+        if self._sum is None or not self._fresh:
+            return
+        self._fresh = False
+        clock, forwarded = self._clock[self._subtree], self._forwarded[self._subtree]
+        # One message carries a whole exchange of the subtree, unless a slow rank would hold up the others' changes.
+        if clock.min() > forwarded.min() or (clock - forwarded).max() > 1:
+            self._forwarded[:] = self._clock
+            self._pass_up(self._sum.take(self._clock))
+
+    def _pass_up(self, changes: Packet) -> None:
+        if self._master is not None:
+            self._master.apply(changes)
+            self._receive_state(self._master.news_for(0, self._clock))
+        elif self._parent is not None:
+            self.mailboxes.send(self._parent, changes.parts())
+
+    def _receive_state(self, state: Packet) -> None:
+        parts = state.parts() if self._children else []
+        for child in self._children:
+            self.mailboxes.send(child, parts)
+        super()._receive_state(state)
+
+
+NODES: dict[str, type[Node]] = {"tree": TreeNode, "cyclic": CyclicNode}

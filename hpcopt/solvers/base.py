@@ -1,0 +1,67 @@
+"""What the driver needs of any solver. In return a solver gets stopping, recording and checkpoints."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, TypeVar
+
+from hpcopt.arrays import Array
+from hpcopt.options.run import Options
+from hpcopt.problems.base import Certificate, Problem
+from hpcopt.solvers.engine import Engine
+
+P = TypeVar("P", bound=Problem)
+
+
+class Solver(ABC, Generic[P]):
+    """Every rank calls every method in the same order.
+
+    A checkpoint holds the attributes named below, by this class and its bases; they are part of the file format.
+    Arrays are restored in place, so they may be views of a table, and their shapes must not depend on the number of
+    ranks or threads. Everything else must follow from the problem and the options.
+    """
+
+    feature_state: ClassVar[tuple[str, ...]] = ()  # arrays whose first axis is the features, alike on all ranks
+    row_state: ClassVar[tuple[str, ...]] = ()  # arrays whose first axis is this rank's rows
+    other_state: ClassVar[tuple[str, ...]] = ("epochs",)  # numbers and small arrays, alike on all ranks
+
+    def __init__(self, problem: P, engine: Engine, options: Options) -> None:
+        self.problem, self.design, self.engine, self.options = problem, problem.design, engine, options
+        self.epochs = 0.0  # row gradients so far over n; a full gradient is 1
+        self.finished = False  # no further progress is possible
+
+    @abstractmethod
+    def start(self, weights: Array | None) -> None:
+        """Begin at feasible `weights`, or at the solver's own start. A resumed run does not call this."""
+
+    @abstractmethod
+    def advance(self, until: float) -> None:
+        """Do a short piece of work and add it to `epochs`, passing `until` only if the piece cannot be split.
+
+        The driver stops or checkpoints only between calls.
+        """
+
+    @abstractmethod
+    def weights(self) -> Array:
+        """Return the current answer, feasible, as a new (d, classes) array. It must not change the state."""
+
+    def certify(self, weights: Array) -> Certificate:
+        """Return the certificate of what `weights()` just gave. It must not change the state."""
+        return self.problem.certify(weights)
+
+    def estimated_gap(self) -> float | None:
+        """Return a guess at the gap that costs nothing, if there is one. It only decides when to certify."""
+        return None
+
+    def observe(self, previous: Certificate, latest: Certificate) -> None:  # noqa: B027
+        """React to two successive records."""
+
+    def trace_columns(self) -> dict[str, float]:
+        """Return further columns for a record of /trace."""
+        return {}
+
+    def report(self) -> dict[str, Any]:
+        """Return the constants in use, as JSON values, for the result's `solver_settings`."""
+        return {}
+
+    def state_names(self, kind: str) -> list[str]:
+        """Return the names that this class and its bases list in `feature_state`, `row_state` or `other_state`."""
+        return [name for cls in type(self).__mro__ for name in vars(cls).get(f"{kind}_state", ())]

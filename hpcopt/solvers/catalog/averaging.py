@@ -1,0 +1,5 @@
+"""The dual-averaging solvers."""
+
+from hpcopt.solvers.catalog.spec import SolverSpec
+
+SOLVERS: list[SolverSpec] = []

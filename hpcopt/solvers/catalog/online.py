@@ -1,0 +1,5 @@
+"""The online learners."""
+
+from hpcopt.solvers.catalog.spec import SolverSpec
+
+SOLVERS: list[SolverSpec] = []

@@ -1,0 +1,114 @@
+"""Limited-memory BFGS (Liu and Nocedal). For L1 and bounds it moves the free weights within their orthant (Andrew and Gao).
+
+It is written out because a checkpoint must hold its memory, which SciPy's minimiser keeps to itself.
+"""
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.vectors import inner
+from hpcopt.options.run import Options
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.penalty import penalty_change
+from hpcopt.solvers.batch import BatchSolver
+from hpcopt.solvers.engine import Engine
+
+_MEMORY = 10
+# Scaling by the whole diagonal would spread the many eigenvalues that sparse data leaves at l2 (Hsia, Chiang and Lin).
+_DIAGONAL_SHARE = 0.01
+
+
+class Lbfgs(BatchSolver):
+    feature_state = ("moves", "gradient_changes")
+    other_state = ("pairs",)
+
+    def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
+        super().__init__(problem, engine, options)
+        self._history = np.zeros((2, _MEMORY, *self.x.shape))
+        self.moves, self.gradient_changes = self._history.transpose(0, 2, 1, 3)
+        self.pairs = 0
+        diagonal = _DIAGONAL_SHARE * problem.loss.curvature * problem.spectrum.diagonal + problem.penalty.l2
+        self._metric = np.repeat(1 / np.where(diagonal > 0, diagonal, 1.0), problem.classes)
+
+    def advance(self, until: float) -> None:
+        gradient = self.smooth_gradient(self.x, self.here)
+        steepest, low, high = self._orthant(gradient)
+        direction = self._direction(steepest)
+        length = 1.0 if self.pairs else _DIAGONAL_SHARE
+        for _ in range(40):
+            trial = self.x + length * direction
+            if not self.problem.penalty.smooth:
+                np.clip(trial, low, high, out=trial)
+            move = trial - self.x
+            promised = inner(move, steepest)
+            if promised >= 0:
+                length /= 4
+                continue
+            there = self.evaluate(trial)
+            change = self.loss_change(move, self.here, there) + penalty_change(self.problem.penalty, self.x, trial)
+            if change <= 1e-4 * promised:
+                self._remember(move, self.smooth_gradient(trial, there) - gradient)
+                self.move_to(trial, there)
+                return
+            length *= min(max(promised / (2 * (promised - change)), 0.1), 0.5) if np.isfinite(change) else 0.1
+        self.finished, self.pairs = self.pairs == 0, 0
+
+    def _orthant(self, gradient: Array) -> tuple[Array, Array | float, Array | float]:
+        """Return the subgradient of least norm, and the box around x in which the objective is smooth."""
+        penalty, x, free = self.problem.penalty, self.x, self.design.first_penalised
+        if penalty.smooth:
+            return gradient, -np.inf, np.inf
+        side = np.sign(np.where(x != 0, x, -gradient))
+        steepest = gradient + penalty.l1 * side
+        steepest[(x == 0) & (np.abs(gradient) <= penalty.l1)] = 0
+        steepest[((x <= penalty.low) & (steepest > 0)) | ((x >= penalty.high) & (steepest < 0))] = 0
+        low = np.where((side >= 0) & (penalty.l1 > 0), max(penalty.low, 0.0), penalty.low)
+        high = np.where((side <= 0) & (penalty.l1 > 0), min(penalty.high, 0.0), penalty.high)
+        steepest[:free], low[:free], high[:free] = gradient[:free], -np.inf, np.inf
+        return steepest, low, high
+
+    def _direction(self, steepest: Array) -> Array:
+        direction = -steepest
+        metric = self._metric if self.problem.penalty.smooth else self._metric * (steepest.reshape(-1) != 0)
+        newest_first = (self.pairs - 1 - np.arange(min(self.pairs, _MEMORY))) % _MEMORY
+        moves, changes = self._history.reshape(2, _MEMORY, -1)
+        two_loop(direction.reshape(-1), moves, changes, newest_first, metric, np.zeros((_MEMORY, 2)))
+        return direction
+
+    def _remember(self, move: Array, gradient_change: Array) -> None:
+        if inner(move, gradient_change) > 0:
+            self._history[0, self.pairs % _MEMORY] = move
+            self._history[1, self.pairs % _MEMORY] = gradient_change
+            self.pairs += 1
+
+
+@kernel
+def two_loop(vector: Array, moves: Array, changes: Array, newest_first: Array, metric: Array, scratch: Array) -> None:
+    """Multiply `vector` by the inverse Hessian's estimate, in place, over the weights whose `metric` is not zero.
+
+    The estimate starts from `metric`, scaled to fit the newest pair.
+    """
+    scale = 0.0
+    for k in newest_first:
+        curvature = along = 0.0
+        for j in range(vector.size):
+            curvature += moves[k, j] * changes[k, j] if metric[j] > 0 else 0.0
+            along += moves[k, j] * vector[j]
+        scratch[k, 0] = 1 / curvature if curvature > 0 else 0.0
+        scratch[k, 1] = amount = along * scratch[k, 0]
+        for j in range(vector.size):
+            vector[j] -= amount * changes[k, j] if metric[j] > 0 else 0.0
+        if scale == 0 and curvature > 0:
+            for j in range(vector.size):
+                scale += changes[k, j] ** 2 * metric[j]
+            scale = curvature / scale
+    for j in range(vector.size):
+        vector[j] *= metric[j] * (scale if scale > 0 else 1.0)
+    for position in range(newest_first.size - 1, -1, -1):
+        k, along = newest_first[position], 0.0
+        for j in range(vector.size):
+            along += changes[k, j] * vector[j]
+        amount = scratch[k, 1] - along * scratch[k, 0]
+        for j in range(vector.size):
+            vector[j] += amount * moves[k, j] if metric[j] > 0 else 0.0

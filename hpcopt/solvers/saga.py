@@ -1,0 +1,115 @@
+"""Sparse proximal SAGA (Defazio, Bach and Lacoste-Julien; Pedregosa, Leblond and Lacoste-Julien).
+
+With u_i the slope last seen on row i, ḡ the mean of u_i·a_i, and D_j = n / (rows that hold feature j), a step on
+row i changes only its own features:
+
+    x_j ← prox of γ·D_j·g at x_j − γ·((u − u_i)·a_ij + D_j·ḡ_j),    ḡ_j += (u − u_i)·a_ij / n,    u_i ← u
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.combine import MOVES_SLOT, STEPS_SLOT, threshold
+from hpcopt.kernels.intrinsics import prefetch
+from hpcopt.kernels.jit import struct
+from hpcopt.kernels.rows import COLD, HOT, Rows, View, add, load_margins, next_row, segment
+from hpcopt.options.run import Options
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.loss import LossCall
+from hpcopt.problems.penalty import Penalty
+from hpcopt.solvers.engine import Engine, Sharing
+from hpcopt.solvers.sharing import by_curvature
+from hpcopt.solvers.stochastic import StochasticSolver
+
+
+@struct
+class SagaRule(NamedTuple):
+    loss: LossCall
+    penalty: Penalty
+    first_penalised: int
+    step: float
+    feature_steps: Array  # γ·D_j / (1 + γ·D_j·l2)
+    slopes: Array  # (rows, classes), with row weights
+    inverse_rows: float
+    proximal: bool
+
+    def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
+        for k in range(first, last):
+            i = next_row(rows, order, k)
+            prefetch(self.slopes, (order[min(k + 8, last - 1)], 0))
+            load_margins(rows, view, i, 0)
+            self.loss.pay(rows, i, view)
+            for c in range(view.slopes.size):
+                change = view.slopes[c] - self.slopes[i, c]
+                self.slopes[i, c] = view.slopes[c]
+                self.move(rows, view, i, c, change)
+
+    def move(self, rows: Rows, view: View, i: int, c: int, change: float) -> None:
+        classes, penalty = view.slopes.size, self.penalty
+        own, mean = np.uint64(c), np.uint64(classes + c)
+        for part in (HOT, COLD):
+            table, start, end, atomic = segment(rows, view, i, part)
+            for p in range(start, end):
+                j, value = rows.indices[p], rows.values[p]
+                x, step = table[j, own], self.feature_steps[j]
+                l2 = penalty.l2 if j >= self.first_penalised else 0.0
+                move = -step * (table[j, mean] + l2 * x) - (1 - step * l2) * (self.step * change) * value
+                if self.proximal:
+                    if table.shape[1] > 2 * classes:
+                        add(table, j, MOVES_SLOT * classes + c, move, atomic)
+                        add(table, j, STEPS_SLOT * classes + c, step, atomic)
+                    if j >= self.first_penalised:
+                        move = threshold(x + move, step * penalty.l1, penalty.low, penalty.high) - x
+                add(table, j, own, move, atomic)
+                add(table, j, mean, (change * self.inverse_rows) * value, atomic)
+
+
+class Saga(StochasticSolver[LinearProblem]):
+    feature_state = ("iterate", "mean_gradient")
+    row_state = ("slopes",)
+    guarded = True
+
+    def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
+        super().__init__(problem, engine, options)
+        design, penalty = self.design, problem.penalty
+        self.step = options.step or 0.5 / (problem.loss.curvature * design.largest_squared_norm())
+        self._feature_steps = 1 / (np.maximum(design.counts, 1) / (self.step * design.n) + penalty.l2)
+        self._feature_steps[: design.first_penalised] = self.step
+        slots = 2 if penalty.smooth or engine.workers == 1 else 4
+        self.table = np.zeros((design.d, slots * problem.classes))
+        self.iterate, self.mean_gradient = self.slot(0), self.slot(1)
+        self.slopes = np.zeros((design.rows.targets.size, problem.classes))
+
+    def start(self, weights: Array | None) -> None:
+        self.iterate[:] = self.problem.start() if weights is None else weights
+        if weights is not None:
+            evaluation = self.problem.evaluate(weights)
+            self.slopes[:] = evaluation.slopes * self.design.rows.weights[:, None]
+            self.mean_gradient[:] = evaluation.gradient
+            self.epochs += 1
+
+    def rule(self) -> SagaRule:
+        problem, design = self.problem, self.design
+        # Sums of moves and steps matter only as differences, which stay accurate while the sums stay small.
+        self.table[:, 2 * problem.classes :] = 0
+        return SagaRule(
+            problem.loss.evaluate,
+            problem.penalty,
+            design.first_penalised,
+            self.step,
+            self._feature_steps,
+            self.slopes,
+            1 / design.n,
+            not problem.penalty.smooth,
+        )
+
+    def sharing(self) -> Sharing:
+        return by_curvature(self.problem, self.engine, self.step, self.caution, proximal=not self.problem.penalty.smooth)
+
+    def weights(self) -> Array:
+        return self.problem.feasible(self.iterate.copy())
+
+    def report(self) -> dict[str, Any]:
+        return {"step": self.step, "caution": self.caution}
