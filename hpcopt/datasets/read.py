@@ -1,64 +1,145 @@
 """Read data files into shards."""
 
-import bz2
-import gzip
-import lzma
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.datasets.inputs import Inputs, open_inputs
+from hpcopt.datasets.numbering import Numbering
+from hpcopt.datasets.rows import joined
 from hpcopt.datasets.shard import Coding, Shard
+from hpcopt.datasets.source import Request
+from hpcopt.datasets.split import Splitter
 from hpcopt.errors import InputError
 from hpcopt.options import declare
 from hpcopt.options.reading import ReadOptions
-from hpcopt.team import Team, share
+from hpcopt.team import Team, usable_cpus
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_UNSEEN_THINGS = {"ratings": "users and items", "edges": "nodes"}
+_WRAPPED_ZERO = 2**32 - 1
 
 
 def read_shard(
     paths: Sequence[str], options: ReadOptions, team: Team, *, kind: str = "labelled", coding: Coding | None = None
 ) -> Shard:
-    """Return this rank's run of the rows of one-based LIBSVM files."""
-    lines: list[bytes] = []
-    with team.together():
-        for path in paths:
-            try:
-                with open(path, "rb") as file, _OPENERS.get(file.read(2), open)(path, "rb") as text:
-                    lines += [line for line in text if line.strip()]
-            except OSError as error:
-                raise InputError(f"{path}: {error.strerror}") from None
-    first, last = share(len(lines), team.rank, team.size)
-    rows = [np.array(line.replace(b":", b" ").split(), np.float64) for line in lines[first:last]]
-    indptr = np.cumsum([0, *(row.size // 2 for row in rows)])
-    indices = np.concatenate([[], *(row[1::2] for row in rows)]).astype(np.uint32) - np.uint32(1)
-    values = np.concatenate([[], *(row[2::2] for row in rows)]).astype(options.dtype or "float64")
-    features = max(team.gather(int(indices.max(initial=0)) + 1))
-    if coding:
-        features = coding.settings["features"]
-        kept = indices < features
-        indptr, indices, values = np.append(0, np.cumsum(kept))[indptr], indices[kept], values[kept]
-    labels = np.array([row[0] for row in rows], np.float64)
-    return Shard(
-        indptr,
-        indices,
-        values,
-        labels,
-        np.arange(first, last),
-        len(lines),
-        features,
-        coding=Coding({"features": features}),
-        source=", ".join(paths),
-        disposable=True,
-    )
+    """Return this rank's run of rows, in file order. It is collective, and every rank raises the same error.
+
+    `kind` is "labelled", "prices", "ratings" or "edges". With a model's `coding`, the shard has exactly the model's
+    features, and its own `coding.settings["labelled"]` says whether every row had a label.
+    """
+    shard = _read(paths, Request(options, kind, coding, needs_labels=coding is None and kind != "prices"), team)
+    if shard.weights is not None and not any(team.gather(bool(shard.weights.any()))):
+        raise InputError(f"{shard.source}: every row has the weight 0")
+    return shard
 
 
-def read_data(paths: str | os.PathLike[str] | Sequence[str], **options: Any) -> tuple[Any, Array]:
-    """Return a SciPy CSR matrix and its labels."""
+def read_data(
+    paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, return_weights: bool = False, **options: Any
+) -> tuple[Any, ...]:
+    """Return (X, y): a SciPy CSR matrix, and its labels as float64 or words, or None if the files have none.
+
+    Options are the reading flags' names with underscores, and `threads`. With `return_weights`, return
+    (X, y, row weights).
+    """
     from scipy.sparse import csr_matrix
 
-    shard = read_shard(declare.paths(paths), declare.build(ReadOptions, options), Team())
-    return csr_matrix((shard.values, shard.indices, shard.indptr), (shard.rows, shard.features)), shard.labels
+    try:
+        names, threads = declare.paths(paths), options.pop("threads", None)
+        threads = len(usable_cpus()) if threads is None else declare.integer(1, 4096)(threads)
+    except ValueError as error:
+        raise InputError(f"read_data needs {error}") from None
+    shard = _read(names, Request(declare.build(ReadOptions, options)), Team(threads))
+    matrix = csr_matrix((shard.values, shard.indices.view(np.int32), shard.indptr), (shard.rows, shard.features))
+    labels = shard.labels if shard.label_words is None else shard.label_words[shard.labels.astype(np.intp)]
+    given = labels if shard.coding.settings["labelled"] else None
+    if return_weights:
+        return matrix, given, np.ones(shard.rows) if shard.weights is None else shard.weights
+    if shard.weights is not None:
+        warnings.warn(f"{shard.source}: its rows have weights. Pass return_weights=True to get them", stacklevel=2)
+    return matrix, given
+
+
+def warn_of_guesses(inputs: Inputs, numbering: Numbering, team: Team) -> None:
+    """Warn on rank 0, once for each different note. It is collective."""
+    notes = {note: source.name for source in reversed(inputs.sources) for note in source.notes}
+    notes |= dict.fromkeys([note for listed in team.gather(numbering.notes) for note in listed][:1], inputs.name)
+    for note, name in notes.items() if team.rank == 0 else ():
+        warnings.warn(f"{name}: {note}", stacklevel=4)
+
+
+def _read(paths: Sequence[str], request: Request, team: Team) -> Shard:
+    with open_inputs(paths, request, team) as inputs:
+        runs = Splitter(inputs, team).read()
+    numbering = Numbering(inputs, [run.encoder for run in runs], team)
+
+    def renumber(thread: int) -> None:
+        for run, renumbering in list(zip(runs, numbering.renumberings, strict=True))[thread :: team.threads]:
+            renumbering.apply_to_indices(run.rows.indices.filled)
+            renumbering.apply_to_labels(run.rows.labels.filled)
+            if inputs.weighted:
+                run.rows.add_weights()
+
+    team.parallel(renumber)
+    rows = joined([run.rows for run in runs], team)
+    indptr = np.zeros(rows.lengths.size + 1, np.int64)
+    np.cumsum(rows.lengths.filled, out=indptr[1:])
+    shard = Shard(
+        indptr=indptr,
+        indices=rows.indices.filled,
+        values=rows.values.filled,
+        labels=rows.labels.filled,
+        row_ids=rows.lengths.filled,  # its memory is free again, and is filled below
+        total_rows=0,
+        features=numbering.features,
+        weights=rows.weights.filled if rows.weights else None,
+        label_words=numbering.label_words,
+        coding=numbering.coding,
+        source=inputs.name,
+        disposable=True,
+    )
+    warn_of_guesses(inputs, numbering, team)
+    if request.kind == "edges":
+        _drop_loops(shard)
+    if request.model:
+        _drop_unseen(shard, inputs, team)
+    counts = team.gather(shard.rows)
+    shard.total_rows = sum(counts)
+    shard.row_ids = _count_from(sum(counts[: team.rank]), shard.row_ids[: shard.rows])
+    if shard.total_rows == 0:
+        raise InputError(f"{inputs.name}: every edge joins a node to itself")
+    return shard
+
+
+def _count_from(first: int, numbers: Array) -> Array:
+    numbers[...] = 1
+    numbers[:1] = first
+    return np.cumsum(numbers, out=numbers)
+
+
+def _drop_loops(shard: Shard) -> None:
+    """Remove the edges from a node to itself, which no cut separates."""
+    ends = shard.indices.reshape(-1, 2)
+    kept = ends[:, 0] != ends[:, 1]
+    if not kept.all():
+        shard.indices, shard.labels = ends[kept].reshape(-1), shard.labels[kept]
+        shard.indptr, shard.values = shard.indptr[: shard.labels.size + 1], shard.values[: shard.indices.size]
+
+
+def _drop_unseen(shard: Shard, inputs: Inputs, team: Team) -> None:
+    unseen = shard.indices >= shard.features
+    places = np.flatnonzero(unseen)
+    met = team.gather((np.unique(shard.indices[places]), places.size))
+    if places.size:
+        shard.indptr -= np.searchsorted(places, shard.indptr)
+        shard.indices, shard.values = shard.indices[~unseen], shard.values[~unseen]
+    features = np.unique(np.concatenate([distinct for distinct, _ in met]))
+    count = features.size + max(source.unseen_columns for source in inputs.sources)
+    if count and team.rank == 0:
+        things = _UNSEEN_THINGS.get(inputs.rules.kind, "features")
+        entries = f", in {sum(size for _, size in met)} entries" if features.size else ""
+        zero = ". One is index 0: if this file alone counts from 0, give --index-base 0" * (_WRAPPED_ZERO in features)
+        warnings.warn(f"{inputs.name}: unseen {things} were left out: {count}{entries}{zero}", stacklevel=4)

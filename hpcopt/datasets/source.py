@@ -1,0 +1,91 @@
+"""What every file format offers: batches of rows from a range of the file's bytes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from hpcopt.arrays import Array
+from hpcopt.datasets.shard import Coding
+from hpcopt.options.reading import ReadOptions
+
+
+class Fault(Exception):
+    """Something wrong in a file.
+
+    `line` counts from the start of the range, as only the whole team knows more. None is the line after the last
+    that was read, and 0 is no line in particular.
+    """
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause, line)
+        self.cause, self.line = cause, line
+
+
+class Batch(NamedTuple):
+    """Some rows as the file wrote them. The arrays are the consumer's to change until it asks for the next batch."""
+
+    indptr: Array  # int64, from 0
+    ids: Array  # uint64: feature ids, or the spans of users, items or nodes
+    values: Array
+    labels: Array  # float64, NaN where a row has none
+    weights: Array  # float64
+    label_spans: Array  # uint64, where labels are words
+    text: Array  # uint8: what spans point into
+    lines: Array  # int64: each row's line, counted from the start of the range
+    lines_read: int = 0  # in the range so far
+    offset: int = 0  # how far into the stored file these rows reach
+
+
+@dataclass(kw_only=True)
+class Source:
+    """One file whose start has been examined. It is small, and is sent to every rank."""
+
+    path: str
+    name: str  # what messages call it
+    size: int
+    format: str = ""
+    # Who can start in the middle of the file: any thread, one thread of each rank, or nobody.
+    entry: Literal["threads", "ranks", "start"] = "threads"
+    unit: str = "line"
+    label_type: str | None = "numbers"  # "numbers", "words" or None
+    width: int = 0  # the columns that the file declares
+    positional: bool = False  # ids are column positions, so there is no index base to decide
+    index_base: int | None = None  # as the file declares it
+    hash_bits: int | None = None  # its ids are already hashed
+    renumbered: bool = False
+    dtype: str = "float64"
+    tables: dict[str, Array] = field(default_factory=dict)  # for the Coding
+    unseen_columns: int = 0  # columns that the model lacks, which the parser skips
+    notes: list[str] = field(default_factory=list)  # guesses that the user should hear of
+
+    def batches(self, start: int, stop: int, overlap: bool = False) -> Iterator[Batch]:
+        """Yield the rows that belong to bytes start..stop. With `overlap`, a second thread may decompress."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller wants from the files."""
+
+    options: ReadOptions
+    kind: str = "labelled"
+    model: Coding | None = None
+    needs_labels: bool = False
+    first: Source | None = None  # the first file, which the others must match
+
+    @property
+    def label_type(self) -> str | None:
+        """Return what labels must be, or None where the file may decide."""
+        if self.kind != "labelled":
+            return "numbers"
+        stored = self.model.settings.get("label_type") if self.model else None
+        return self.options.label_type or stored or (self.first.label_type if self.first else None)
+
+    @property
+    def unlabelled(self) -> bool:
+        return (self.options.label_column or "").lower() == "none"
+
+
+def quoted(text: str) -> str:
+    """Return a file's text as it is safe to print: short, and with control characters escaped."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,0 +1,1 @@
+"""Text formats. Compiled parsers read the ordinary lines, and leave every other line to plain Python."""

@@ -1,0 +1,27 @@
+"""Tell labels that are numbers from labels that are words."""
+
+from hpcopt.datasets.source import Fault, quoted
+from hpcopt.datasets.text.cells import as_float, finite, is_missing, is_number
+
+_AS_WORDS = "If all labels are names of classes, give --label-type words"
+
+
+def usual_type(labels: list[str]) -> str:
+    """Return what most of these labels are."""
+    words = sum(not (is_number(label) or is_missing(label)) for label in labels)
+    return "words" if 2 * words > len(labels) else "numbers"
+
+
+def numeric_label(label: str) -> float:
+    if not (is_number(label) or is_missing(label)):
+        raise Fault(f"the label is {quoted(label)}, but other labels are numbers. {_AS_WORDS}")
+    return finite(as_float(label), label, "the label")
+
+
+def doubt_about(word: str) -> str | None:
+    """Return why a label is out of place among words, or None."""
+    if is_missing(word):
+        return f"the label is {quoted(word)}, which marks a missing value. {_AS_WORDS}"
+    if is_number(word):
+        return f"the label is {quoted(word)}, but other labels are words. {_AS_WORDS}"
+    return None

@@ -1,0 +1,206 @@
+"""Find a table's delimiter, header and decimal mark from its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from hpcopt.datasets.source import Fault, Request, quoted
+from hpcopt.datasets.text.cells import as_float, is_missing, is_number, split_cells
+
+T = TypeVar("T")
+
+# Names that mark a header even where the data is words too.
+USER_NAMES = {"user", "userid", "uid", "customer", "customerid"}
+ITEM_NAMES = {"item", "itemid", "iid", "movie", "movieid", "film", "filmid", "product", "productid"}
+START_NAMES = {"source", "src", "from", "u", "node1", "fromnodeid"}
+END_NAMES = {"target", "dst", "to", "v", "node2", "tonodeid"}
+_EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_HEADER_LINES = 8  # a name in quotes may hold line breaks
+_SAMPLE_CELLS = 20_000
+
+
+@dataclass
+class Layout:
+    delimiter: str
+    header: list[str]  # empty where there is none
+    rows: list[tuple[int, list[str]]]  # the first rows of data, each with the index of its line
+    width: int
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def first_line(self) -> int:
+        return self.rows[0][0]
+
+    def column(self, index: int) -> list[str]:
+        return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+
+    def holds_text(self, index: int) -> bool:
+        """Say whether most of a column is words."""
+        return 2 * sum(map(_is_text, self.column(index))) > len(self.rows)
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[\s_.-]", "", name.casefold())
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """Return a line's cells, or none for a comment. Where a cell may start with #, a comment needs a space too."""
+    if delimiter == " ":
+        line = line.replace("\xa0", " ")
+        line = "" if line.lstrip().startswith(("#", "%")) else re.sub(r'\s#(\s[^"]*)?$', "", line)
+    return [] if re.match(r"\s*[#%](\s|$)", line) else split_cells(line, delimiter)
+
+
+def find_layout(lines: list[str], request: Request) -> Layout | None:
+    """Return the layout, or None if the lines hold no data."""
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE)
+    lines = ["", *lines[1:]] if declared else lines
+    delimiter = request.options.delimiter or (declared[1] if declared and declared[1].isascii() else _delimiter(lines))
+    rows = list(_split(lines, delimiter))
+    if not rows:
+        return None
+    width = _usual(_filled_width(cells) for _, cells in rows)
+    body = Layout(delimiter, [], rows[len(rows) // 2 :][: 2 + _SAMPLE_CELLS // width], width)
+    numeric = [k for k in range(width) if 2 * sum(map(is_number, body.column(k))) >= len(body.rows)]
+    if request.kind in ("ratings", "edges"):
+        numeric = numeric[:3]
+    first = next((k for k, row in enumerate(rows) if _is_data(row, body, numeric, request)), len(rows))
+    above = [row for row in rows[:first] if 2 * sum(map(bool, row[1])) > min(width, 3)]
+    if first < len(rows) and not above and _starts_with_header(rows[first:], request, body.notes):
+        above, first = [rows[first]], first + 1
+    if first == len(rows):
+        return None
+    if request.options.header == "no":
+        above, first = [], rows.index(above[-1]) if above else first
+    header = above[-1] if above else _commented_header(lines, rows[first][0], delimiter, width)
+    layout = Layout(delimiter, [], rows[first:][: 2 + _SAMPLE_CELLS // width], width, body.notes)
+    if header and request.options.header != "no":
+        _adopt(header, layout, request)
+    return layout
+
+
+def decimal_mark(layout: Layout, columns: Iterable[int]) -> str:
+    """Return the mark that the first rows use in these columns. Refuse where 1,234 could be either number."""
+    wanted = set(columns)
+    cells = [(line, cell) for line, row in layout.rows for k, cell in enumerate(row) if k in wanted]
+    marked = [(line, cell) for line, cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+    clear = [cell for _, cell in marked if not _EITHER_MARK.fullmatch(cell)]
+    if clear:
+        return _usual("." if as_float(cell, ".", True) is not None else "," for cell in clear)
+    for line, cell in marked:
+        if "," in cell or layout.delimiter == ";":
+            whole = re.sub("[.,]", "", cell)
+            cause = f"{quoted(cell)} may be {cell.replace(',', '.')} or {whole}"
+            raise Fault(f"{cause}. Give the decimal mark: --decimal , or --decimal .", line + 1)
+    return "," if layout.delimiter == ";" else "."
+
+
+def _usual(values: Iterable[T]) -> T:
+    """Return the most frequent value. Of equals the latest wins, as titles come first."""
+    return Counter(reversed(list(values))).most_common(1)[0][0]
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max(k + 1 for k, cell in enumerate(cells) if cell)
+
+
+def _is_text(cell: str) -> bool:
+    return not (is_number(cell) or is_missing(cell) or cell.lower() in ("true", "false"))
+
+
+def _split(lines: list[str], delimiter: str) -> Iterable[tuple[int, list[str]]]:
+    index = 0
+    while index < len(lines):
+        cells, used = [lines[index]], 1  # a line that cannot be split is left for the parser to refuse
+        for count in range(1, _HEADER_LINES):
+            try:
+                cells, used = cells_of(" ".join(lines[index : index + count]), delimiter), count
+                break
+            except Fault:
+                continue
+        if any(cells):
+            yield index, cells
+        index += used
+
+
+def _delimiter(lines: list[str]) -> str:
+    sample = [line[:2000] for line in lines if line.strip() and not line.startswith(("#", "%"))][-20:]
+    sample = [re.sub(r'"[^"]*"?', "0", line) for line in sample[len(sample) // 3 :]]
+    for delimiter in ("\t", ";", "::", "|"):
+        if 2 * sum(delimiter in line.strip() for line in sample) > len(sample):
+            mixed = delimiter == "\t" and _numbers(sample, " ") > _numbers(sample, "\t") and _all_numbers(sample)
+            return " " if mixed else delimiter
+    commas = 2 * sum("," in line for line in sample) > len(sample)
+    return "," if commas and _numbers(sample, ",") >= _numbers(sample, " ") else " "
+
+
+def _numbers(lines: list[str], delimiter: str) -> int:
+    return sum(is_number(cell) and not cell.endswith(",") for line in lines for cell in split_cells(line, delimiter))
+
+
+def _all_numbers(lines: list[str]) -> bool:
+    return all(is_number(cell) for line in lines for cell in line.split())
+
+
+def _is_data(row: tuple[int, list[str]], body: Layout, numeric: list[int], request: Request) -> bool:
+    """Tell data, broken or not, from a title or a header."""
+    line, cells = row
+    filled = [cell for cell in cells if cell]
+    if len(filled) == 1 < body.width and not (set(filled[0]) <= set('0123456789+-.,;|:eE\t "')):
+        return False
+    if request.kind in ("ratings", "edges"):
+        names = set(map(plain_name, cells))
+        known = (USER_NAMES, ITEM_NAMES) if request.kind == "ratings" else (START_NAMES, END_NAMES)
+        if all(names & either for either in known) and not any(map(is_number, cells)):
+            return False
+    compared = [cells[k] for k in numeric if k < len(cells)] or (filled if numeric else [])
+    texts, numbers = sum(map(_is_text, compared)), sum(map(is_number, compared))
+    if not texts or (numbers >= texts and len(cells) >= body.width):
+        return True
+    # A name does not come again in its own column.
+    others = [other for at, other in body.rows if at != line and other != cells]
+    return any(_is_text(cell) and [cell] == other[k : k + 1] for other in others for k, cell in enumerate(cells[:3]))
+
+
+def _starts_with_header(rows: list[tuple[int, list[str]]], request: Request, notes: list[str]) -> bool:
+    """Say whether a row of numbers is a header, as pandas writes for columns without names."""
+    if request.options.header or request.kind in ("ratings", "edges") or len(rows) < 2:
+        return request.options.header == "yes"
+    line, cells = rows[0]
+    numbers = [cell for cell in cells if is_number(cell)]
+    if len(numbers) < 2 or numbers != [str(k + (numbers[0] == "1")) for k in range(len(numbers))]:
+        return False
+    below = rows[1][1]
+    if any(not is_number(cell) and is_number(other) for cell, other in zip(cells, below, strict=False)):
+        return True
+    if len(numbers) > 2 and numbers[0] == "0" and len(numbers) == len(cells):
+        doubt = "the first row is 0, 1, 2 and so on, as pandas names columns. Give --header yes or --header no"
+        if any(is_number(cell) and not cell.lstrip("+-").isdecimal() for cell in below):
+            raise Fault(doubt, line + 1)
+        notes.append(f"{doubt} (it was read as data)")
+    return False
+
+
+def _commented_header(lines: list[str], first: int, delimiter: str, width: int) -> tuple[int, list[str]] | None:
+    """Return the names in a comment just above the data, as `numpy.savetxt` writes them."""
+    if first and delimiter != " " and lines[first - 1].startswith("#"):
+        for _, cells in _split([lines[first - 1].lstrip("# ")], delimiter):
+            if len(cells) == width and all(map(_is_text, cells)):
+                return first - 1, cells
+    return None
+
+
+def _adopt(header: tuple[int, list[str]], layout: Layout, request: Request) -> None:
+    """Take a row as the header if it fits the data. Otherwise it is a title."""
+    line, names = header
+    named, cells = _filled_width(names), _usual(len(cells) for _, cells in layout.rows)
+    if len(names) == named == layout.width - 1 and layout.column(0) == [str(k + 1) for k in range(len(layout.rows))]:
+        names, named = ["", *names], named + 1  # R leaves out the name of its row numbers
+    if layout.width <= len(names) and named <= cells:
+        layout.width = max(layout.width, named)
+        layout.header = names[: layout.width]
+    elif request.options.header == "yes" or (layout.delimiter != " " and named > 2):
+        advice = " Numbers with decimal commas need quotes, or another delimiter" if layout.delimiter == "," else ""
+        raise Fault(f"the header has {named} names, but rows have {cells} cells.{advice * (cells > named)}", line + 1)

@@ -1,0 +1,101 @@
+"""Give numbers to words in order of appearance. A word is named by its span: start · 2³² + length."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import kernel
+
+_FNV_PRIME = np.uint64(0x100000001B3)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def spans_of(words: Iterable[str]) -> tuple[Array, Array]:
+    """Return the bytes of these words, joined, and their spans."""
+    encoded = [word.encode(errors="surrogateescape") for word in words]
+    lengths = np.array([len(word) for word in encoded], np.int64)
+    spans = (np.cumsum(lengths) - lengths) << 32 | lengths
+    return np.frombuffer(bytearray().join(encoded), np.uint8), spans.view(np.uint64)
+
+
+class Words:
+    """A hash table of byte strings, with open addressing."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._slots = np.zeros(64, np.uint32)  # a word's number + 1, or 0
+        self._bounds = np.zeros(33, np.int64)
+        self._pool = np.empty(256, np.uint8)
+
+    def number(self, text: Array, spans: Array) -> Array:
+        """Return the number of each word of `text`, adding those that are new."""
+        spans = np.ascontiguousarray(spans).view(np.int64)
+        numbers = np.empty(spans.size, np.uint32)
+        done = 0
+        while True:
+            done, self.count = _intern(text, spans, numbers, done, self._slots, self._bounds, self._pool, self.count)
+            if done == spans.size:
+                return numbers
+            self._grow()
+
+    def number_ids(self, ids: Array) -> Array:
+        """Like `number`, for uint64 ids."""
+        return self.number(ids.view(np.uint8), np.arange(ids.size, dtype=np.int64) << 35 | 8)
+
+    def ids(self) -> Array:
+        return self._pool[: 8 * self.count].view(np.uint64)
+
+    def listed(self, first: int = 0) -> list[bytes]:
+        bounds = self._bounds[first : self.count + 1]
+        pool = self._pool[bounds[0] : bounds[-1]].tobytes()
+        ends = (bounds - bounds[0]).tolist()
+        return [pool[ends[k] : ends[k + 1]] for k in range(len(ends) - 1)]
+
+    def _grow(self) -> None:
+        bounds, pool = self._bounds[: self.count + 1], self._pool
+        if self.count < self._bounds.size - 1:
+            self._pool = np.empty(2 * pool.size, np.uint8)
+            self._pool[: pool.size] = pool
+            return
+        self._slots = np.zeros(2 * self._slots.size, np.uint32)
+        self._bounds = np.zeros(self._slots.size // 2 + 1, np.int64)
+        self.count = 0
+        for first in range(0, bounds.size - 1, 1 << 16):  # in pieces, since a span's start has 31 bits
+            piece = bounds[first : first + (1 << 16) + 1]
+            self.number(pool[piece[0] :], (piece[:-1] - piece[0]) << 32 | np.diff(piece))
+
+
+@kernel
+def _intern(
+    text: Array, spans: Array, numbers: Array, first: int, slots: Array, bounds: Array, pool: Array, count: int
+) -> tuple[int, int]:
+    """Number spans[first:] until the table is full. Return how far that got, and the new count."""
+    for k in range(first, spans.size):
+        start, length = spans[k] >> 32, spans[k] & 0xFFFFFFFF
+        digest = np.uint64(length)
+        for at in range(start, start + length):
+            digest = (digest ^ np.uint64(text[at])) * _FNV_PRIME
+        slot = np.int64((digest * _MIXER) >> np.uint64(32))
+        while True:
+            slot = (slot + 1) & (slots.size - 1)
+            number = np.int64(slots[slot]) - 1
+            if number < 0:
+                end = bounds[count]
+                if count + 1 == bounds.size or end + length > pool.size:
+                    return k, count
+                for at in range(length):
+                    pool[end + at] = text[start + at]
+                number = np.int64(count)
+                count += 1
+                bounds[count] = end + length
+                slots[slot] = count
+                break
+            if bounds[number + 1] - bounds[number] == length:
+                same = 0
+                while same < length and pool[bounds[number] + same] == text[start + same]:
+                    same += 1
+                if same == length:
+                    break
+        numbers[k] = number
+    return spans.size, count
