@@ -1,12 +1,13 @@
 """Who works on a job: its ranks, and each rank's threads."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Literal, TypeVar
+from typing import Literal, NoReturn, TypeVar
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError, RunError
@@ -25,6 +26,10 @@ class Team:
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
         self.waited_seconds = 0.0
+        self.timeout = 600.0  # seconds that a rank may stay silent
+        self.neighbour_cpus: list[
+            frozenset[int]
+        ] = []  # the CPUs that each rank on this node may use, if there are several
 
     def reduce(self, array: Array, how: Literal["sum", "max", "min"] = "sum") -> Array:
         """Combine a contiguous array over the ranks, in place, and return it."""
@@ -53,6 +58,18 @@ class Team:
         for met in self.gather(failure):
             if met is not None:
                 raise met from None
+
+    def all_arrive(self, seconds: float) -> bool:
+        """Say whether every rank calls this within `seconds`. It is safe while others sit in any collective."""
+        return True
+
+    def abort(self, message: str, status: int) -> NoReturn:
+        """Print an error and end every rank."""
+        print(f"hpcopt: error: {message}", file=sys.stderr, flush=True)
+        raise SystemExit(status)
+
+    def close(self) -> None:
+        """Free the communicators."""
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         """Poll until `ready()`."""

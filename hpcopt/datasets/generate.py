@@ -34,7 +34,9 @@ def generate_text(rows: int, features: int, entries_per_row: float, seed: int = 
     team.parallel(fill)
     source = f"generated text (seed {seed})"
     coding = Coding({"features": features})
-    return Shard(indptr, indices, values, labels, row_ids, rows, features, coding=coding, source=source, disposable=True)
+    return Shard(
+        indptr, indices, values, labels, row_ids, rows, features, coding=coding, source=source, disposable=True
+    )
 
 
 @exact_kernel

@@ -1,13 +1,12 @@
 """The options of a run: the objective, the solver, the budget, the machine and the output."""
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from hpcopt.errors import InputError
 from hpcopt.options.averaging import AveragingOptions
-from hpcopt.options.declare import Choice, boolean, build, integer, number, option, path, text
+from hpcopt.options.declare import Choice, boolean, integer, number, option, path, text
 from hpcopt.options.methods import MethodOptions
 from hpcopt.options.objective import ObjectiveOptions
 from hpcopt.options.online import OnlineOptions
@@ -59,7 +58,9 @@ class OutputOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(ReadOptions, PairOptions, TuningOptions, OutputOptions, ParallelOptions, SolvingOptions, ObjectiveOptions):
+class Options(
+    ReadOptions, PairOptions, TuningOptions, OutputOptions, ParallelOptions, SolvingOptions, ObjectiveOptions
+):
     def tuning(self) -> dict[str, Any]:
         """Return the solver's own options that were given."""
         names = (field.name for field in dataclasses.fields(TuningOptions))
@@ -71,13 +72,9 @@ class Options(ReadOptions, PairOptions, TuningOptions, OutputOptions, ParallelOp
         values["loss"] = self.loss_name
         return {name: value if isinstance(value, plain) else str(value) for name, value in values.items()}
 
-
-def make_options(given: Mapping[str, Any]) -> Options:
-    """Check each option and how they go together."""
-    options = build(Options, given)
-    options.check_objective()
-    if options.resume and options.overwrite:
-        raise InputError("--resume and --overwrite contradict each other; give one")
-    if options.resume and options.out is None:
-        raise InputError("--resume needs --out, the result file to continue")
-    return options
+    def __post_init__(self) -> None:
+        self.check_objective()
+        if self.resume and self.overwrite:
+            raise InputError("--resume and --overwrite contradict each other; give one")
+        if self.resume and self.out is None:
+            raise InputError("--resume needs --out, the result file to continue")

@@ -96,7 +96,9 @@ class Master:
 
 
 @exact_kernel
-def _take(table: Array, accounted: Array, pending: Array, counts: Array, reach: int, features: Array, out: Array) -> int:
+def _take(
+    table: Array, accounted: Array, pending: Array, counts: Array, reach: int, features: Array, out: Array
+) -> int:
     count = 0
     for j in range(reach):
         changed = False

@@ -37,7 +37,9 @@ class _Counter:
         if self._request is None and self._sent[0] != self.value:
             self._sent[0] = self.value
             # Fetching the old value makes the request complete only once the write has landed, with no flush.
-            self._request = self._window.Rget_accumulate(self._sent, self._previous, self._peer, self._target, MPI.REPLACE)
+            self._request = self._window.Rget_accumulate(
+                self._sent, self._previous, self._peer, self._target, MPI.REPLACE
+            )
         return self._request is None
 
 
@@ -72,7 +74,10 @@ class _Link:
             if self._fetch is None:
                 at = self._read.value % self._their_ring_size
                 piece = np.empty(min(written - self._read.value, self._their_ring_size - at), np.uint8)
-                self._fetch = self._window.Rget(piece, self._peer, (self._their_ring_at + at, piece.size, MPI.BYTE)), piece
+                self._fetch = (
+                    self._window.Rget(piece, self._peer, (self._their_ring_at + at, piece.size, MPI.BYTE)),
+                    piece,
+                )
             if not self._fetch[0].Test():
                 break
             self._read.value += self._fetch[1].size

@@ -25,12 +25,11 @@ _ROLL_CALL_SECONDS = 5.0
 
 
 class MpiTeam(Team):
-    def __init__(self, comm: Any = None, timeout: float = 600.0) -> None:
+    def __init__(self, comm: Any = None) -> None:
         super().__init__()
         comm = MPI.COMM_WORLD if comm is None else comm
         self.rank, self.size = comm.rank, comm.size
-        self.library = " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split(",")[0].split())
-        self.timeout = timeout
+        self.library = library_name()
         self._longest_nap = 2e-3
         self._spin_seconds = 0.0
         self._unfinished: list[Any] = []
@@ -100,7 +99,6 @@ class MpiTeam(Team):
             self._unfinished.append(self.comm.Isend(b"", status.source, _PONG))
 
     def all_arrive(self, seconds: float) -> bool:
-        """Say whether every rank calls this within `seconds`. It is safe while others sit in any collective."""
         request = self._side_comm.Ibarrier()
         deadline = time.perf_counter() + seconds
         while not request.Test():
@@ -142,6 +140,10 @@ class MpiTeam(Team):
         while time.perf_counter() < deadline:
             self.attend()
             time.sleep(1e-2)
+
+
+def library_name() -> str:
+    return " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split(",")[0].replace("Version:", "").split())
 
 
 def _duplicate(comm: Any) -> Any:

@@ -88,7 +88,15 @@ class Crew:
 
 @kernel
 def _work(
-    rule: Rule, rows: Rows, view: View, buffer: _Buffer, order: Array, cursor: Array, block: int, until: int, patient: bool
+    rule: Rule,
+    rows: Rows,
+    view: View,
+    buffer: _Buffer,
+    order: Array,
+    cursor: Array,
+    block: int,
+    until: int,
+    patient: bool,
 ) -> None:
     stale = True
     while True:

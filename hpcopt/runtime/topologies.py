@@ -36,7 +36,9 @@ class Node(ABC):
         self._replica = Replica(self._scratch, team.rank)
         self._master = None if team.rank else Master(self._scratch, team.size)
         peers = self._children if self._parent is None else [self._parent, *self._children]
-        wanted = min(2 * (self._scratch.values.nbytes + 4 * shape[0]), _RING_BYTES[1], _MAILBOX_BYTES // max(len(peers), 1))
+        wanted = min(
+            2 * (self._scratch.values.nbytes + 4 * shape[0]), _RING_BYTES[1], _MAILBOX_BYTES // max(len(peers), 1)
+        )
         self.mailboxes = Mailboxes(team, peers, ring_bytes or max(wanted, _RING_BYTES[0]))
 
     def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:

@@ -106,7 +106,9 @@ class Saga(StochasticSolver[LinearProblem]):
         )
 
     def sharing(self) -> Sharing:
-        return by_curvature(self.problem, self.engine, self.step, self.caution, proximal=not self.problem.penalty.smooth)
+        return by_curvature(
+            self.problem, self.engine, self.step, self.caution, proximal=not self.problem.penalty.smooth
+        )
 
     def weights(self) -> Array:
         return self.problem.feasible(self.iterate.copy())

@@ -1,0 +1,5 @@
+import sys
+
+from hpcopt.cli.main import main
+
+sys.exit(main())

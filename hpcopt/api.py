@@ -1,0 +1,42 @@
+"""Solve from Python."""
+
+import traceback
+from typing import Any
+
+from hpcopt.datasets.memory import shard_of
+from hpcopt.driver.fit import fit
+from hpcopt.driver.outcome import outcome_warning
+from hpcopt.driver.reporter import Reporter
+from hpcopt.errors import InputError, RunError
+from hpcopt.options.declare import build
+from hpcopt.options.run import Options
+from hpcopt.results.result import Result
+from hpcopt.runtime.launch import team_of
+
+
+def solve(X: Any, y: Any = None, *, sample_weight: Any = None, comm: Any = None, **options: Any) -> Result:
+    """Minimise the weighted mean loss of a linear model, plus its penalty, and certify the answer.
+
+    X is a SciPy sparse matrix or an array, (rows, features), and is left unchanged. y holds one label a row; the
+    portfolio loss has none. The options are the flags of `hpcopt run`, with underscores. With an mpi4py `comm`, each
+    rank passes its own rows, and each gets the result.
+
+    Bad input raises `InputError`. A run that ends short of `tol` warns, and its result's `status` says why.
+    """
+    team, reporter = team_of(comm), Reporter()
+    try:
+        with team.together():
+            checked = build(Options, options)
+            if y is None and checked.data_kind != "prices":
+                raise InputError("y is missing; only the portfolio loss has no labels")
+        result = fit(lambda: shard_of(X, y, sample_weight, team), checked, team, reporter)
+    except BaseException as error:
+        # The other ranks would wait for ever for this one, unless they are raising too.
+        if team.size > 1 and not (isinstance(error, InputError | RunError) and team.all_arrive(10.0)):
+            team.abort(f"rank {team.rank} failed:\n{traceback.format_exc()}", 1)
+        team.close()
+        raise
+    team.close()
+    if team.rank == 0 and (checked.tol > 0 or result.status != "budget") and (warning := outcome_warning(result)):
+        reporter.warning(warning)
+    return result

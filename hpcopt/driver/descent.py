@@ -1,0 +1,248 @@
+"""Advance a solver, record its progress, and decide when it is done."""
+
+import bisect
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.driver.reporter import Reporter, Silence
+from hpcopt.driver.schedule import next_record
+from hpcopt.errors import InputError
+from hpcopt.kernels.cache import CompileClock
+from hpcopt.options.run import Options
+from hpcopt.problems.base import Certificate, Problem
+from hpcopt.solvers.auto import Stage, plan_stages
+from hpcopt.solvers.base import Solver
+from hpcopt.solvers.catalog import find_solver
+from hpcopt.solvers.engine import Engine
+
+# An objective this many times its start is not coming back; and a run that ends this far above it has failed.
+_HOPELESS, _FAILED = 1e12, 100.0
+
+
+class Stopwatch:
+    """Seconds of work: compilation is left out."""
+
+    def __init__(self) -> None:
+        self.offset = CompileClock.seconds - time.perf_counter()
+
+    def seconds(self) -> float:
+        return time.perf_counter() - CompileClock.seconds + self.offset
+
+
+class Descent:
+    """Runs the stages of a plan in turn: one for a named solver, and for `auto` fallbacks after its first choice.
+
+    Every rank calls every method, and takes the same decisions.
+    """
+
+    # With the trace and the solver's own state, these are all that a checkpoint needs.
+    STATE = ("earlier_epochs", "earlier_bytes", "due", "lower_bound", "estimate_factor", "stage_records", "solvers_run")
+
+    solver: Solver[Any]
+    weights: Array  # of the last record
+
+    def __init__(
+        self, problem: Problem, engine: Engine, options: Options, reporter: Reporter, watch: Stopwatch | None = None
+    ) -> None:
+        self.problem, self.engine, self.reporter = problem, engine, reporter
+        self.watch = watch or Stopwatch()
+        self.stages: list[Stage] = plan_stages(problem, engine, options)
+        spec = find_solver(self.stages[0].solver, options.problem)
+        unlimited = options.max_seconds is not None and spec.max_epochs > 1
+        self.max_epochs = (
+            (math.inf if unlimited else spec.max_epochs) if options.max_epochs is None else options.max_epochs
+        )
+        self.regret = spec.regret == "default" if options.regret is None else options.regret
+        self.options = dataclasses.replace(options, regret=self.regret)
+        self.trace: list[dict[str, float]] = []
+        self.status, self.reason = "running", ""
+        self.earlier_epochs = self.earlier_bytes = self.due = 0.0
+        self.lower_bound, self.estimate_factor = -math.inf, 1.0
+        self.stage_records: list[list[float]] = []  # the current solver's scheduled (epochs, objective, bound, gap)
+        self.solvers_run: list[str] = []
+        self._hindsight: Any = None
+
+    @property
+    def epochs(self) -> float:
+        return self.earlier_epochs + self.solver.epochs
+
+    def create_solver(self) -> None:
+        name = self.stages[0].solver
+        self.solver = find_solver(name, self.options.problem).load()(self.problem, self.engine, self.options)
+
+    def begin(self, weights: Array | None) -> None:
+        """Start the first of the remaining stages."""
+        stage = self.stages[0]
+        if stage.why:
+            self.reporter.notice(f"solver auto picked {stage.solver}: {stage.why}")
+        self.solvers_run.append(stage.solver)
+        self.stage_records, self.estimate_factor = [], 1.0
+        self.create_solver()
+        self.solver.start(weights)
+        self._record_on_schedule()
+        self.check_budget()
+
+    def step(self) -> None:
+        """Do one piece of work, and record if that is due."""
+        solver, before = self.solver, self.solver.epochs
+        solver.advance(min(self.due, self.max_epochs) - self.earlier_epochs)
+        stuck = solver.finished and (self.options.tol > 0 or solver.epochs == before)
+        estimate = solver.estimated_gap()
+        promising = estimate is not None and estimate * self.estimate_factor <= self._target()
+        if self.epochs >= self.due - 1e-9 or stuck or (promising and self.options.tol > 0):
+            self._record_on_schedule()
+            if solver is self.solver and self.status == "running":
+                self._check_headway(stuck, estimate)
+        self.check_budget()
+
+    def stop(self, status: str, reason: str) -> None:
+        """End here, with a record of the current model. It leaves the schedule alone, so a resumed run is unaffected."""
+        if self.trace[-1]["epochs"] != self.epochs and self._record() is None:
+            status, reason = "diverged", "the objective is no longer finite"
+        last = self.trace[-1]
+        if status == "budget" and self.options.tol > 0 and last["gap"] <= self.options.tol * abs(last["objective"]):
+            status, reason = "converged", ""
+        elif status == "budget" and last["objective"] > _FAILED * (abs(self.trace[0]["objective"]) + 1):
+            status, reason = "diverged", f"the objective rose to {last['objective']:.3g}"
+        self.status, self.reason = status, reason
+
+    def _target(self) -> float:
+        return self.options.tol * abs(self.stage_records[-1][1])
+
+    def check_budget(self) -> None:
+        if self.status == "running" and self.epochs >= self.max_epochs - 1e-9:
+            self.stop("budget", f"--max-epochs {self.max_epochs:g} was spent")
+
+    def _record(self) -> Certificate | None:
+        """Add a record, unless the solver has diverged."""
+        with np.errstate(all="ignore"):
+            weights = self.solver.weights()
+            certificate = self.solver.certify(weights)
+        objective = certificate.objective
+        if not math.isfinite(objective) or (
+            self.trace and objective > _HOPELESS * (abs(self.trace[0]["objective"]) + 1)
+        ):
+            return None
+        bound = max(self.lower_bound, certificate.lower_bound)
+        team = self.problem.design.team
+        # A rank that waited for another's compiler has counted that wait, so the least time is the true one.
+        seconds = self.engine.virtual_seconds
+        if seconds is None:
+            seconds = float(team.reduce(np.array([self.watch.seconds()]), "min")[0])
+        record = {
+            "seconds": max(seconds, self.trace[-1]["seconds"] if self.trace else 0.0),
+            "epochs": self.epochs,
+            "objective": objective,
+            "gap": max(objective - bound, 0.0) if bound > -math.inf else math.nan,
+            "bytes_sent": self.earlier_bytes + float(team.reduce(self.engine.traffic())[0]),
+            **self.solver.trace_columns(),
+            **self._regret_columns(),
+        }
+        self.weights = weights
+        self.trace.append(record)
+        self.reporter.progress(record, self._done())
+        return certificate
+
+    def _record_on_schedule(self) -> None:
+        certificate = self._record()
+        if certificate is None:
+            if not self.trace:
+                raise InputError("the objective is not finite at the start: the values or labels are too large")
+            if not self._fall_back("diverged"):
+                advice = "; try a smaller --step" if self.options.step else ""
+                self.status, self.reason = "diverged", f"the objective blew up by epoch {self.epochs:g}{advice}"
+            return
+        if self.stage_records:
+            self.solver.observe(Certificate(*self.stage_records[-1][1:3]), certificate)
+        self.lower_bound = max(self.lower_bound, certificate.lower_bound)
+        gap = self.trace[-1]["gap"]
+        self.stage_records = [*self.stage_records[-1:], [self.epochs, *certificate, gap]]
+        if self.options.tol > 0 and gap <= self._target():
+            self.status = "converged"
+            return
+        epochs, _, _, gaps = zip(*self.stage_records, strict=True)
+        estimated = self.solver.estimated_gap() is not None
+        self.due = next_record(epochs, gaps, self._target(), self.options.record_every, self.regret, estimated)
+
+    def _check_headway(self, stuck: bool, estimate: float | None) -> None:
+        last = self.trace[-1]
+        if estimate is not None and 0 < estimate < math.inf and self.solver.epochs > 4:
+            self.estimate_factor = last["gap"] / estimate
+        at_rounding = last["gap"] <= 1e-11 * abs(last["objective"])
+        if (stuck or self._too_slow()) and not at_rounding and self._fall_back("stalled" if stuck else "is slow here"):
+            return
+        if stuck:
+            self.stop("budget", "the solver can make no more progress")
+        elif math.isnan(last["gap"]) and self.epochs >= 10:
+            change = abs(self._halfway()["objective"] - last["objective"])
+            if change < self.options.tol * abs(last["objective"]):
+                self.stop("budget", "the objective has settled, but this problem has no certificate")
+
+    def _halfway(self) -> dict[str, float]:
+        """Return the record from halfway through the current solver's work."""
+        middle = self.earlier_epochs + self.solver.epochs / 2
+        return self.trace[max(bisect.bisect_right(self.trace, middle, key=lambda record: record["epochs"]) - 1, 0)]
+
+    def _too_slow(self) -> bool:
+        """Say whether the stage has had its patience and, at its recent pace, needs as long again."""
+        if self.solver.epochs < self.stages[0].patience:
+            return False
+        gap, target = self.trace[-1]["gap"], max(self._target(), 1e-11 * abs(self.trace[-1]["objective"]))
+        return gap * min(gap / self._halfway()["gap"], 1.0) ** 2 > target
+
+    def _fall_back(self, why: str) -> bool:
+        if len(self.stages) == 1:
+            return False
+        self.reporter.notice(f"{self.stages.pop(0).solver} {why}")
+        self.earlier_epochs = self.epochs
+        self.begin(self.weights if self.trace[-1]["objective"] < self.trace[0]["objective"] else None)
+        return True
+
+    def _regret_columns(self) -> dict[str, float]:
+        if not self.regret:
+            return {}
+        from hpcopt.driver.regret import Hindsight
+
+        began = self.watch.seconds()
+        self._hindsight = self._hindsight or Hindsight(self.problem, self.options)
+        columns = self._hindsight.columns(self.solver)
+        self.watch.offset -= self.watch.seconds() - began
+        return columns
+
+    def comparator(self) -> dict[str, Array]:
+        """Return the best fixed model for the rows used up to the last record, if regret is recorded."""
+        return self._hindsight.model() if self._hindsight else {}
+
+    def _done(self) -> float:
+        """Return how far the run is toward its tolerance or a budget, from 0 to 1."""
+        first, last, options = self.trace[0], self.trace[-1], self.options
+        parts = [last["epochs"] / max(self.max_epochs, 1e-9), last["seconds"] / (options.max_seconds or math.inf)]
+        target = options.tol * abs(last["objective"])
+        if 0 < target < first["gap"]:
+            parts.append(math.log(first["gap"] / max(last["gap"], target)) / math.log(first["gap"] / target))
+        return min(max(parts), 1.0)
+
+
+def minimise(problem: Problem, engine: Engine, options: Options, weights: Array | None = None) -> Descent:
+    """Solve quietly, with no file and no signals, and return the finished descent."""
+    descent = Descent(problem, engine, options, Silence())
+    descent.begin(weights)
+    while descent.status == "running":
+        descent.step()
+        if options.max_seconds is not None and descent.status == "running":
+            late = descent.watch.seconds() >= options.max_seconds
+            if any(problem.design.team.gather(late)):
+                descent.stop("budget", f"--max-seconds {options.max_seconds:g} was spent")
+    return descent
+
+
+def trace_datasets(trace: Sequence[dict[str, float]]) -> dict[str, Array]:
+    """Return the records as columns. A column that a record lacks is NaN there."""
+    names = dict.fromkeys(name for record in trace for name in record)
+    return {f"trace/{name}": np.array([record.get(name, math.nan) for record in trace]) for name in names}

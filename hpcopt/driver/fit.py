@@ -1,0 +1,207 @@
+"""One run from a shard to a result, streamed to its file and checkpointed on the way."""
+
+import os
+import signal
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.datasets.deal import deal
+from hpcopt.datasets.shard import Coding, Shard
+from hpcopt.driver.descent import Descent, Stopwatch, trace_datasets
+from hpcopt.driver.provenance import coding_of, identify_data, sparsity_datasets, versions
+from hpcopt.driver.reporter import Reporter, Silence
+from hpcopt.driver.resume import AlreadyConverged, resume, write_checkpoint
+from hpcopt.driver.signals import StopRequest, catching_stop_signals
+from hpcopt.errors import InputError
+from hpcopt.options.run import Options
+from hpcopt.problems.build import build_problem
+from hpcopt.problems.design import Design
+from hpcopt.results.files import FORMAT_VERSION, load_on_all
+from hpcopt.results.output import Output
+from hpcopt.results.result import Result
+from hpcopt.runtime.engine import LiveEngine
+from hpcopt.runtime.launch import cache_advice, choose_threads
+from hpcopt.solvers.catalog import check_solver, find_solver
+from hpcopt.solvers.engine import Engine
+from hpcopt.team import Team
+
+_FIRST_WRITE_SECONDS = 0.5
+_WRITE_SECONDS = 1.0
+# Writing the live result may take this share of the run's time.
+_WRITE_SHARE = 0.03
+
+
+def fit(
+    read: Callable[[], Shard],
+    options: Options,
+    team: Team,
+    reporter: Reporter,
+    *,
+    stop: StopRequest | None = None,
+    make_engine: Callable[[Design, Options], Engine] = LiveEngine,
+) -> Result:
+    """Run on every rank. `read` returns the rank's run of rows, and is called once all quick checks have passed."""
+    reporter = reporter if team.rank == 0 else Silence()
+    check_solver(options, team.size)
+    prepare_team(team, options, reporter)
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        output, stop = None, stop or StopRequest()
+        if options.out is not None:
+            stack.enter_context(catching_stop_signals(stop))
+            output = stack.enter_context(Output(options.out, team, resume=options.resume, overwrite=options.overwrite))
+        initial = _initial_result(options, team)
+        shard = read()
+        if initial:
+            _check_same_coding(initial, shard.coding, str(options.init))
+        watch = Stopwatch()
+        data = identify_data(shard, team, options.dtype, hashed=output is not None)
+        reporter.notice(
+            f"{data['rows']:,} rows, {data['features']:,} features, {data['entries']:,} non-zeros; "
+            f"{team.size} rank(s) of {team.threads} thread(s)"
+        )
+        problem = build_problem(deal(shard, team), options, team)
+        engine = make_engine(problem.design, options)
+        descent = Descent(problem, engine, options, reporter, watch)
+        run = _Run(descent, output, data, shard.coding)
+        del shard
+        try:
+            if not (output and resume(descent, output, data)):
+                descent.begin(problem.weights_of(initial.group("model")) if initial else None)
+        except AlreadyConverged as finished:
+            reporter.notice(f"{options.out} has converged already")
+            return finished.args[0]
+        result = run.finish(stop)
+        engine.close()
+    return result
+
+
+def prepare_team(team: Team, options: Options, reporter: Reporter) -> None:
+    """Set the team's threads and timeout, and pass on advice about the machine."""
+    team.timeout = options.rank_timeout
+    serial = options.solver != "auto" and not find_solver(options.solver, options.problem).threads
+    for advice in choose_threads(team, 1 if serial else options.threads) + cache_advice():
+        reporter.warning(advice)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep the BLAS's idle threads from spinning on the workers' cores."""
+    return nullcontext() if os.environ.get("OPENBLAS_NUM_THREADS") == "1" else _blas().limit(limits=1, user_api="blas")
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _initial_result(options: Options, team: Team) -> Result | None:
+    if options.init is None:
+        return None
+    result = load_on_all(options.init, team)
+    if "model/coef" not in result.datasets or result.status == "diverged":
+        raise InputError(f"{options.init} holds no model to start from")
+    return result
+
+
+def _check_same_coding(initial: Result, coding: Coding, path: str) -> None:
+    """A model's coefficients mean nothing for data whose features were numbered another way."""
+    stored = coding_of(initial)
+    names = [
+        name
+        for name, value in coding.settings.items()
+        if name != "features" and stored.settings.get(name, value) != value
+    ]
+    names += [
+        name for name, table in coding.tables.items() if not np.array_equal(stored.tables.get(name, table), table)
+    ]
+    if names and "format" not in names:
+        raise InputError(
+            f"cannot start from {path}: its data and this data differ in their {names[0].replace('_', ' ')}"
+        )
+
+
+class _Run:
+    def __init__(self, descent: Descent, output: Output | None, data: dict[str, Any], coding: Coding) -> None:
+        self._descent, self._output, self._data, self._coding = descent, output, data, coding
+        self._team, self._options = descent.problem.design.team, descent.options
+        now = time.monotonic()
+        self._write_at, self._checkpoint_at = now + _FIRST_WRITE_SECONDS, now + self._options.checkpoint_every
+        self._records_written = 0
+
+    def finish(self, stop: StopRequest) -> Result:
+        descent, output = self._descent, self._output
+        while descent.status == "running":
+            if output or self._options.max_seconds is not None:
+                self._attend(stop)
+            if descent.status == "running":
+                descent.step()
+        if output and descent.status in ("interrupted", "budget"):
+            write_checkpoint(descent, output, self._data)
+        result = self._result()
+        if output:
+            output.write(result)
+            if descent.status == "converged":
+                output.remove_checkpoint()
+        return result
+
+    def _attend(self, stop: StopRequest) -> None:
+        """Act on signals and clocks, which the ranks must first agree on."""
+        descent, limit, now = self._descent, self._options.max_seconds, time.monotonic()
+        virtual = descent.engine.virtual_seconds
+        late = limit is not None and (descent.watch.seconds() if virtual is None else virtual) >= limit
+        mine = np.array([stop.signal_number, late, now >= self._checkpoint_at, now >= self._write_at], np.int64)
+        signal_number, late, checkpoint_due, write_due = self._team.reduce(mine, "max")
+        if signal_number:
+            descent.stop("interrupted", f"{signal.Signals(signal_number).name} arrived")
+        elif late:
+            descent.stop("budget", f"--max-seconds {limit:g} was spent")
+        elif self._output:
+            if checkpoint_due:
+                write_checkpoint(descent, self._output, self._data)
+                self._checkpoint_at = time.monotonic() + self._options.checkpoint_every
+            if (write_due or (checkpoint_due and not self._records_written)) and len(
+                descent.trace
+            ) > self._records_written:
+                self._write_live(self._output)
+
+    def _write_live(self, output: Output) -> None:
+        began = time.monotonic()
+        output.write(self._result())
+        # The first write also pays for importing h5py.
+        spent = time.monotonic() - began if self._records_written else 0.0
+        self._write_at = time.monotonic() + max(_WRITE_SECONDS, spent / _WRITE_SHARE)
+        self._records_written = len(self._descent.trace)
+
+    def _result(self) -> Result:
+        descent = self._descent
+        machine, datasets = descent.engine.report()
+        attributes = {
+            "format_version": FORMAT_VERSION,
+            "status": descent.status,
+            "stop_reason": descent.reason,
+            "solver": descent.solvers_run[-1],
+            "solvers_run": descent.solvers_run,
+            "solver_settings": descent.solver.report(),
+            **machine,
+            "objective": descent.problem.describe(),
+            "options": self._options.as_json(),
+            "data": self._data,
+            "coding": self._coding.settings,
+            "versions": versions(),
+            "mpi_library": self._team.library,
+        }
+        groups: dict[str, dict[str, Array]] = {
+            "model": descent.problem.model(descent.weights),
+            "comparator": descent.comparator(),
+            "coding": self._coding.tables,
+        }
+        datasets |= {f"{group}/{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
+        return Result(attributes, datasets | trace_datasets(descent.trace) | sparsity_datasets(descent.problem.design))

@@ -1,0 +1,22 @@
+"""Put the way a run ended into words and an exit status."""
+
+import math
+
+from hpcopt.results.result import Result
+
+EXIT_STATUS = {"converged": 0, "budget": 0, "diverged": 1, "interrupted": 75}
+
+
+def outcome_warning(result: Result) -> str | None:
+    """Return what the user must know about a run that did not converge."""
+    reason = result.attributes["stop_reason"]
+    if result.status == "diverged":
+        return f"{result.solver} diverged: {reason}. The stored model is the last finite one, and is no solution"
+    if result.status == "interrupted":
+        return f"interrupted, since {reason}. A checkpoint is written; --resume continues from it"
+    if result.status != "budget":
+        return None
+    if math.isnan(result.gap):
+        return f"stopped without a certificate: {reason}"
+    relative = result.gap / abs(result.objective) if result.objective else math.inf
+    return f"stopped at a relative gap of {relative:.2g}, short of convergence: {reason}"

@@ -1,0 +1,43 @@
+"""What a result records about its data and its software."""
+
+import platform
+import sys
+from typing import Any
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.datasets.fingerprint import fingerprint
+from hpcopt.datasets.shard import Coding, Shard
+from hpcopt.problems.design import Design
+from hpcopt.results.result import Result
+from hpcopt.team import Team
+from hpcopt.version import __version__
+
+
+def identify_data(shard: Shard, team: Team, dtype: str | None, hashed: bool) -> dict[str, Any]:
+    """Call it before the shard is copied. Hashing costs a pass, and only a file needs it."""
+    return {
+        "source": shard.source,
+        "rows": shard.total_rows,
+        "features": shard.features,
+        "entries": int(team.reduce(np.array([shard.indptr[-1]]))[0]),
+        "dtype": dtype or shard.values.dtype.name,
+        "fingerprint": fingerprint(shard, team) if hashed else None,
+    }
+
+
+def coding_of(result: Result) -> Coding:
+    return Coding(result.attributes.get("coding", {}), result.group("coding"))
+
+
+def sparsity_datasets(design: Design) -> dict[str, Array]:
+    """Return the share of rows that hold the k-th most frequent feature, at logarithmically spaced k from 1."""
+    places = np.unique(np.geomspace(1, design.d, 64).round().astype(np.int64))
+    return {"sparsity/place": places, "sparsity/frequency": design.counts[places - 1] / design.n}
+
+
+def versions() -> dict[str, str]:
+    loaded = [name for name in ("numpy", "numba", "scipy", "h5py", "mpi4py") if name in sys.modules]
+    libraries = {name: getattr(sys.modules[name], "__version__", "unknown") for name in loaded}
+    return {"hpcopt": __version__, "python": platform.python_version(), **libraries}

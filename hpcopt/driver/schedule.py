@@ -1,0 +1,34 @@
+"""When to record. A certificate costs up to a pass over the data, so records thin out as a run goes on.
+
+The schedule depends on epochs and gaps, never on the clock, so that a seeded run repeats exactly.
+"""
+
+import math
+from collections.abc import Sequence
+
+_FIRST_REGRET_RECORD = 2.0**-10
+
+
+def next_record(
+    epochs: Sequence[float], gaps: Sequence[float], target: float, every: float | None, regret: bool, estimated: bool
+) -> float:
+    """Return the epochs at which to record next, given the records so far and the gap at which the run stops.
+
+    `estimated` says that the solver itself will tell when the gap is near the target.
+    """
+    now = epochs[-1]
+    if every is not None:
+        return (math.floor(now / every + 1e-9) + 1) * every
+    if regret and now < 4:
+        # Regret is read on logarithmic axes.
+        return 2.0 ** ((math.floor(2 * math.log2(now) + 1e-6) + 1) / 2) if now > 0 else _FIRST_REGRET_RECORD
+    now = math.floor(now + 1e-9)
+    if not target > 0:
+        return now + max(now // 20, 1)
+    if estimated:
+        return now + (max(3 * now, 2) if now < 32 else now // 2)
+    interval = float(now // 4)
+    if len(gaps) > 1 and 0 < gaps[-1] < gaps[-2] < math.inf and epochs[-1] > epochs[-2]:
+        rate = math.log(gaps[-2] / gaps[-1]) / (epochs[-1] - epochs[-2])
+        interval = min(now // 2, math.log(gaps[-1] / target) / rate)
+    return now + max(math.floor(interval), 1)
