@@ -29,7 +29,8 @@ class ConsoleReporter(Reporter):
             return
         self._shown_at, self._shown = time.monotonic(), self._shown + 1
         gap = "none" if math.isnan(record["gap"]) else f"{record['gap']:.2e}"
-        text = f"epoch {record['epochs']:<7.5g} {record['seconds']:7.2f} s  objective {record['objective']:<13.10g} gap {gap}"
+        work = f"epoch {record['epochs']:<7.5g} {record['seconds']:7.2f} s"
+        text = f"{work}  objective {record['objective']:<13.10g} gap {gap}"
         if not self._terminal:
             self._line(text)
             return

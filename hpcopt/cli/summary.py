@@ -36,7 +36,7 @@ def execute(arguments: argparse.Namespace, team: Team) -> int:
 def summarise(result: Result, path: str) -> dict[str, Any]:
     """Return JSON values. A number that is not known is None."""
     attributes, last = result.attributes, {name: column[-1] for name, column in result.trace.items()}
-    summary = {"file": path, "status": result.status, "solver": result.solver}
+    summary: dict[str, Any] = {"file": path, "status": result.status, "solver": result.solver}
     names = ("stop_reason", "ranks", "threads", "topology", "simulated", "mpi_library", "format_version", "data")
     summary |= {name: attributes.get(name) for name in names}
     summary["problem"] = attributes.get("objective")
@@ -63,12 +63,13 @@ def _number(value: Any) -> float | None:
 
 def _as_text(summary: dict[str, Any]) -> str:
     data, simulated = summary["data"], summary["simulated"]
+    ranks = f"{summary['ranks']} {'simulated ' if simulated else ''}rank(s)"
     lines = {
         "status": summary["status"] + (f" ({summary['stop_reason']})" if summary["stop_reason"] else ""),
         "data": data
         and f"{data['source']}: {data['rows']:,} rows, {data['features']:,} features, {data['entries']:,} non-zeros",
         "problem": _pairs(summary["problem"]),
-        "solver": f"{summary['solver']} on {summary['ranks']} {'simulated ' * bool(simulated)}rank(s) of {summary['threads']} thread(s)",
+        "solver": f"{summary['solver']} on {ranks} of {summary['threads']} thread(s)",
         "cv": _pairs(summary.get("cv")),
     }
     if summary["objective"] is not None:

@@ -12,7 +12,7 @@ from hpcopt.team import Team, share
 
 
 def fingerprint(shard: Shard, team: Team) -> dict[str, str]:
-    """Return hashes of the matrix, the labels and the row weights. Stored results depend on them staying as they are."""
+    """Return hashes of the matrix, the labels and the row weights. They are part of the file format."""
     bits = shard.values.view(f"u{shard.values.itemsize}")
     parts = [share(shard.rows, thread, team.threads) for thread in range(team.threads)]
     matrix = sum(team.map(lambda part: _hash_rows(shard.indptr, shard.indices, bits, shard.row_ids, *part), parts))

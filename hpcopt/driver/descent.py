@@ -3,7 +3,6 @@
 import bisect
 import dataclasses
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from hpcopt.arrays import Array
 from hpcopt.driver.reporter import Reporter, Silence
 from hpcopt.driver.schedule import next_record
 from hpcopt.errors import InputError
-from hpcopt.kernels.cache import CompileClock
+from hpcopt.kernels.clock import working_time
 from hpcopt.options.run import Options
 from hpcopt.problems.base import Certificate, Problem
 from hpcopt.solvers.auto import Stage, plan_stages
@@ -29,10 +28,10 @@ class Stopwatch:
     """Seconds of work: compilation is left out."""
 
     def __init__(self) -> None:
-        self.offset = CompileClock.seconds - time.perf_counter()
+        self.offset = -working_time()
 
     def seconds(self) -> float:
-        return time.perf_counter() - CompileClock.seconds + self.offset
+        return working_time() + self.offset
 
 
 class Descent:
@@ -102,7 +101,7 @@ class Descent:
         self.check_budget()
 
     def stop(self, status: str, reason: str) -> None:
-        """End here, with a record of the current model. It leaves the schedule alone, so a resumed run is unaffected."""
+        """End here, with a record of the current model. The schedule is left as it is, for a resumed run."""
         if self.trace[-1]["epochs"] != self.epochs and self._record() is None:
             status, reason = "diverged", "the objective is no longer finite"
         last = self.trace[-1]

@@ -39,5 +39,5 @@ def sparsity_datasets(design: Design) -> dict[str, Array]:
 
 def versions() -> dict[str, str]:
     loaded = [name for name in ("numpy", "numba", "scipy", "h5py", "mpi4py") if name in sys.modules]
-    libraries = {name: getattr(sys.modules[name], "__version__", "unknown") for name in loaded}
+    libraries: dict[str, str] = {name: getattr(sys.modules[name], "__version__", "unknown") for name in loaded}
     return {"hpcopt": __version__, "python": platform.python_version(), **libraries}

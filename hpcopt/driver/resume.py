@@ -52,7 +52,7 @@ def resume(descent: Descent, output: Output, data: dict[str, Any]) -> bool:
     return True
 
 
-class AlreadyConverged(Exception):  # noqa: N818
+class AlreadyConverged(Exception):
     """Carries the finished result that `--resume` found."""
 
 

@@ -10,8 +10,6 @@ import os
 import pickle
 import re
 import sys
-import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,34 +21,11 @@ import numba
 from numba.core import caching, compiler, serialize, sigutils, types
 from numba.core.compiler_lock import global_compiler_lock
 
+from hpcopt.kernels.clock import CompileClock
 from hpcopt.kernels.location import node_folder, preferred_folder, writable_folder
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (hpcopt[\w.]*) import", re.MULTILINE)
-
-
-class CompileClock:
-    """Seconds spent compiling or loading kernels, which a run's trace leaves out."""
-
-    seconds = 0.0
-    _depth = 0
-    _since = 0.0
-    _guard = threading.Lock()
-
-    @classmethod
-    @contextmanager
-    def running(cls) -> Iterator[None]:
-        with cls._guard:
-            if cls._depth == 0:
-                cls._since = time.perf_counter()
-            cls._depth += 1
-        try:
-            yield
-        finally:
-            with cls._guard:
-                cls._depth -= 1
-                if cls._depth == 0:
-                    cls.seconds += time.perf_counter() - cls._since
 
 
 class KernelCache(caching.NullCache):

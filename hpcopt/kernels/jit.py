@@ -12,11 +12,13 @@ import numba
 from numba.core import types
 from numba.core.ccallback import CFunc
 from numba.core.registry import cpu_target
-from numba.extending import overload_method
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
+from numba.extending import infer_getattr, lower_builtin
 
-from hpcopt.kernels.cache import CompileClock, KernelCache
+from hpcopt.kernels.cache import KernelCache
+from hpcopt.kernels.clock import CompileClock
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 S = TypeVar("S", bound=type)
 
 # Sums may be reordered, but NaN and infinity must survive, since they are how divergence shows.
@@ -25,22 +27,22 @@ _EXACT = {**_FAST, "fastmath": False}
 _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def kernel(function: F) -> F:
+def kernel(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
     return _cached(function, _FAST)
 
 
-def exact_kernel(function: F) -> F:
+def exact_kernel(function: Callable[..., R]) -> Callable[..., R]:
     """Like `kernel`, with IEEE arithmetic in the order written."""
     return _cached(function, _EXACT)
 
 
-def inline(function: F) -> F:
+def inline(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a function into the kernels that call it. Python cannot call it."""
     return numba.njit(**_FAST, **_INLINED)(function)
 
 
-def exact_inline(function: F) -> F:
+def exact_inline(function: Callable[..., R]) -> Callable[..., R]:
     """Like `inline`, with IEEE arithmetic in the order written."""
     return numba.njit(**_EXACT, **_INLINED)(function)
 
@@ -48,12 +50,11 @@ def exact_inline(function: F) -> F:
 def struct(cls: S) -> S:
     """Let kernels call the methods of a NamedTuple, with positional arguments. They are inlined.
 
-    numba tells structs apart by class name, so names are unique in the package. No field shares a method's name.
+    numba tells structs apart by class name, so names are unique in the package.
     """
     for name, member in list(vars(cls).items()):
         if callable(member) and not name.startswith("__") and getattr(member, "__module__", "") == cls.__module__:
-            _METHODS[cls, name] = inline(member)
-            _dispatch_on_struct(name)
+            _METHODS[cls, name] = _method_template(cls, name, inline(member))
     return cls
 
 
@@ -79,7 +80,7 @@ _METHODS: dict[tuple[type, str], Any] = {}
 _KEPT_ALIVE: list[CFunc] = []
 
 
-def _cached(function: F, options: dict[str, Any]) -> F:
+def _cached(function: Callable[..., R], options: dict[str, Any]) -> Callable[..., R]:
     dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
     dispatcher._cache = store = KernelCache(function, dispatcher.targetctx)
     compile_now = dispatcher.compile
@@ -92,14 +93,29 @@ def _cached(function: F, options: dict[str, Any]) -> F:
     return dispatcher
 
 
-@cache
-def _dispatch_on_struct(name: str) -> None:
-    @overload_method(types.BaseNamedTuple, name, jit_options={**_FAST, **_INLINED}, strict=False, prefer_literal=False)
-    def resolve(self: Any, *arguments: Any) -> Any:
-        method = _METHODS[self.instance_class, name]
+class _MethodCall(AbstractTemplate):
+    """Types a call of `method`, which a subclass sets."""
 
-        def forward(self: Any, *arguments: Any) -> Any:
-            return method(self, *arguments)
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        plain = tuple(types.unliteral(argument) for argument in (self.this, *arguments))
+        return types.Dispatcher(self.method).get_call_type(self.context, plain, keywords).as_method()
 
-        forward.__qualname__ = f"forward_{name}"
-        return forward
+
+def _method_template(cls: type, name: str, method: Any) -> type:
+    @lower_builtin((cls, name), types.BaseNamedTuple, types.VarArg(types.Any))
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        call = context.get_function(types.Dispatcher(method), signature)
+        context.add_linking_libs(getattr(call, "libs", ()))
+        return call(builder, arguments)
+
+    return type(f"{cls.__name__}_{name}", (_MethodCall,), {"key": (cls, name), "method": staticmethod(method)})
+
+
+@infer_getattr
+class _StructMethods(AttributeTemplate):
+    key = types.BaseNamedTuple
+
+    def generic_resolve(self, owner: Any, name: str) -> Any:
+        if (owner.instance_class, name) not in _METHODS:
+            return None
+        return types.BoundFunction(_METHODS[owner.instance_class, name], owner)

@@ -125,4 +125,4 @@ def next_row(rows: Rows, order: Array, k: int) -> int:
         prefetch(rows.indices, p)
         prefetch(rows.values, p)
         prefetch(rows.values, p + 8)
-    return np.int64(order[k])
+    return order[k]

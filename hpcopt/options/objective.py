@@ -110,7 +110,7 @@ class ObjectiveOptions:
     @property
     def constraint_kind(self) -> str | None:
         constraint = self.constraint_set
-        return "custom" if isinstance(constraint, Prox) else constraint and constraint.kind
+        return None if constraint is None else "custom" if isinstance(constraint, Prox) else constraint.kind
 
     @property
     def data_kind(self) -> str:

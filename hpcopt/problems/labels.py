@@ -28,7 +28,8 @@ def encode_labels(shard: Shard, loss: str, team: Team) -> tuple[Array, Array | N
         count = f"over {_MOST_CLASSES}" if len(labels) > _MOST_CLASSES else len(labels)
         needs = "classes" if loss == "multinomial" else "two classes"
         raise InputError(
-            f"{shard.source}: the {loss} loss needs {needs}, but there are {count} labels ({_some(labels)}); use {advice}"
+            f"{shard.source}: the {loss} loss needs {needs}, but there are {count} labels "
+            f"({_some(labels)}); use {advice}"
         )
     if loss == "multinomial":
         return np.searchsorted(values, shard.labels).astype(np.float64), labels

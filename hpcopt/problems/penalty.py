@@ -35,7 +35,7 @@ class Penalty(NamedTuple):
         return self.l1 * abs(value) + self.l2 / 2 * value * value
 
     def prox_one(self, value: float, step: float) -> float:
-        """Return argmin over x of step·g(x) + (x − value)²/2 for one penalised weight, leaving out any set but a box."""
+        """Return argmin over x of step·g(x) + (x − value)²/2 for one penalised weight, where g is separable."""
         scale = 1 / (1 + step * self.l2)
         return threshold(value * scale, step * self.l1 * scale, self.low, self.high)
 
@@ -152,7 +152,7 @@ def _project_on_l2_ball(weights: Array, radius: float) -> None:
 
 @inline
 def _project_on_l1_set(weights: Array, radius: float, simplex: bool) -> None:
-    """Project on the simplex or the L1 ball. Michelot's passes raise the threshold until its support stops shrinking."""
+    """Project on the simplex or the L1 ball. Michelot's passes raise the threshold until its support settles."""
     level, support = -math.inf, weights.size + 1
     while True:
         total, count = 0.0, 0

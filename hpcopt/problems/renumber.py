@@ -102,12 +102,12 @@ def _bucket_sort(
     """Sort by falling count, but for the leading features that share the top bucket. Return how many those are."""
     top = _BUCKETS - 1
     for j in range(counts.size):
-        starts[_BUCKETS - min(np.int64(counts[j]), top)] += 1
+        starts[_BUCKETS - min(int(np.int64(counts[j])), top)] += 1
     tied = starts[1]
     for bucket in range(_BUCKETS):
         starts[bucket + 1] += starts[bucket]
     for j in range(counts.size):
-        bucket = top - min(np.int64(counts[j]), top)
+        bucket = top - min(int(np.int64(counts[j])), top)
         place = starts[bucket]
         if place < feature_ids.size:
             starts[bucket] = place + 1

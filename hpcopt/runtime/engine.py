@@ -1,13 +1,12 @@
 """Run sweeps on real threads and ranks."""
 
 import math
-import time
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.cache import CompileClock
+from hpcopt.kernels.clock import working_time
 from hpcopt.options.run import ParallelOptions
 from hpcopt.problems.design import Design
 from hpcopt.runtime.threads import Crew
@@ -41,7 +40,7 @@ class LiveEngine(Engine):
         self._node: Node | None = None
         self._delay_counts = np.zeros(self._max_delay + 1, np.int64)
         self._earlier_traffic = np.zeros(2, np.int64)
-        self._since = time.perf_counter() - CompileClock.seconds, team.waited_seconds
+        self._since = working_time(), team.waited_seconds
 
     def sweep(self, rule: Rule, table: Array, sharing: Sharing, order: Array, epochs: float, classes: int) -> Array:
         crew = Crew(self._design, rule, table, sharing.threads, order, classes)
@@ -65,7 +64,7 @@ class LiveEngine(Engine):
     def report(self) -> tuple[dict[str, Any], dict[str, Array]]:
         team = self._team
         waited = team.waited_seconds - self._since[1]
-        computed = max(time.perf_counter() - CompileClock.seconds - self._since[0] - waited, 0.0)
+        computed = max(working_time() - self._since[0] - waited, 0.0)
         own = (computed, waited, *self.traffic(), self._design.rows.targets.size, self._delay_counts)
         names = ("compute_seconds", "wait_seconds", "bytes_sent", "messages_sent", "rows", "delay_counts")
         columns = zip(*team.gather(own), strict=True)

@@ -120,13 +120,12 @@ class Mailboxes:
         layouts = team.gather((list(peers), ring_bytes))
         rings_at = 2 * _WORD * len(peers)
         try:
-            # MPICH misplaces a shared-memory window whose size is no multiple of 16.
             self._window = MPI.Win.Allocate(-(-(rings_at + ring_bytes * len(peers) + 1) // 4096) * 4096, comm=team.comm)
         except MPI.Exception as error:
             raise RunError(
                 f"{team.library} offers no one-sided communication between these ranks ({error}). {NO_RMA_ADVICE}"
             ) from None
-        memory = np.frombuffer(self._window.tomemory(), np.uint8)
+        memory = np.asarray(self._window.tomemory(), np.uint8)
         self._window.Lock_all(MPI.MODE_NOCHECK)
         memory[:rings_at] = 0
         self._window.Sync()

@@ -11,6 +11,7 @@ import mpi4py
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.clock import working_time
 from hpcopt.team import Team, usable_cpus
 
 mpi4py.rc.thread_level = "funneled"
@@ -78,18 +79,18 @@ class MpiTeam(Team):
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         """Poll until `ready()`. After `timeout` seconds, end the job if some rank does not answer."""
-        began = asked = time.perf_counter()
+        began = asked = working_time()
         while not ready():
             self.attend()
-            now = time.perf_counter()
+            now = working_time()
             if now - began > self._spin_seconds:
                 time.sleep(min(max((now - began) / 8, 2e-5), self._longest_nap if now - began < 1 else 1e-2))
             if now - asked > self.timeout:
                 if silent := self._call_roll(ready):
                     names = ", ".join(f"rank {rank} on {self.hosts[rank]}" for rank in silent[:8])
                     self.abort(f"{names} stopped answering for {self.timeout:g} s (--rank-timeout)", 1, silent)
-                asked = time.perf_counter()
-        self.waited_seconds += time.perf_counter() - began
+                asked = working_time()
+        self.waited_seconds += working_time() - began
 
     def attend(self) -> None:
         """Enter MPI, which moves one-sided transfers along on networks that need it, and answer a roll call."""

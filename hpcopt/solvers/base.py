@@ -9,6 +9,7 @@ from hpcopt.problems.base import Certificate, Problem
 from hpcopt.solvers.engine import Engine
 
 P = TypeVar("P", bound=Problem)
+Names = tuple[str, ...]
 
 
 class Solver(ABC, Generic[P]):
@@ -19,9 +20,9 @@ class Solver(ABC, Generic[P]):
     ranks or threads. Everything else must follow from the problem and the options.
     """
 
-    feature_state: ClassVar[tuple[str, ...]] = ()  # arrays whose first axis is the features, alike on all ranks
-    row_state: ClassVar[tuple[str, ...]] = ()  # arrays whose first axis is this rank's rows
-    other_state: ClassVar[tuple[str, ...]] = ("epochs",)  # numbers and small arrays, alike on all ranks
+    feature_state: ClassVar[Names] = ()  # arrays whose first axis is the features, alike on all ranks
+    row_state: ClassVar[Names] = ()  # arrays whose first axis is this rank's rows
+    other_state: ClassVar[Names] = ("epochs",)  # numbers and small arrays, alike on all ranks
 
     def __init__(self, problem: P, engine: Engine, options: Options) -> None:
         self.problem, self.design, self.engine, self.options = problem, problem.design, engine, options
@@ -51,7 +52,7 @@ class Solver(ABC, Generic[P]):
         """Return a guess at the gap that costs nothing, if there is one. It only decides when to certify."""
         return None
 
-    def observe(self, previous: Certificate, latest: Certificate) -> None:  # noqa: B027
+    def observe(self, previous: Certificate, latest: Certificate) -> None:
         """React to two successive records."""
 
     def trace_columns(self) -> dict[str, float]:

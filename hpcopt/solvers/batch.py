@@ -1,18 +1,20 @@
 """A full-gradient solver: every rank holds the same iterate, and each gradient is summed over threads and ranks."""
 
+from typing import ClassVar
+
 from hpcopt.arrays import Array
 from hpcopt.kernels.vectors import inner
 from hpcopt.options.run import Options
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.linear import Evaluation, LinearProblem
-from hpcopt.solvers.base import Solver
+from hpcopt.solvers.base import Names, Solver
 from hpcopt.solvers.engine import Engine
 
 
 class BatchSolver(Solver[LinearProblem]):
     """A subclass's `advance` takes one iteration. It replaces `x` by `move_to`, and never changes it in place."""
 
-    feature_state = ("x",)
+    feature_state: ClassVar[Names] = ("x",)
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)

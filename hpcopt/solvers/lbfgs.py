@@ -1,4 +1,4 @@
-"""Limited-memory BFGS (Liu and Nocedal). For L1 and bounds it moves the free weights within their orthant (Andrew and Gao).
+"""Limited-memory BFGS (Liu and Nocedal), orthant-wise for L1 and bounds (Andrew and Gao).
 
 It is written out because a checkpoint must hold its memory, which SciPy's minimiser keeps to itself.
 """

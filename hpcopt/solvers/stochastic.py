@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from hpcopt.kernels.random import shuffle_blocks, stream_key
 from hpcopt.kernels.rows import LOSS_PAID, PENALTY_PAID
 from hpcopt.options.run import Options
 from hpcopt.problems.base import Certificate
-from hpcopt.solvers.base import P, Solver
+from hpcopt.solvers.base import Names, P, Solver
 from hpcopt.solvers.engine import Engine, Rule, Sharing
 
 # One worker's operations between two chances to stop.
@@ -23,7 +24,7 @@ _MOST_CAUTION = 6
 class StochasticSolver(Solver[P]):
     """Visits the rows in a new random order each epoch. A subclass gives `table`, `rule` and `sharing`."""
 
-    other_state = ("position", "paid", "caution", "setbacks")
+    other_state: ClassVar[Names] = ("position", "paid", "caution", "setbacks")
     table: Array  # float64, (d, slots · classes), contiguous
     guarded = False  # the objective should fall, so a rise means that changes are combined too boldly
 
