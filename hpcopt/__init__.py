@@ -16,6 +16,10 @@ _HOMES = {
     "Result": "results.result",
     "Loss": "options.objective",
     "Prox": "options.objective",
+    "OnlineLearner": "online",
+    "tree_cv": "selection.incremental",
+    "LinearClassifier": "selection.estimators",
+    "LinearRegressor": "selection.estimators",
     "InputError": "errors",
     "RunError": "errors",
 }

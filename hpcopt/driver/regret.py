@@ -21,7 +21,7 @@ _MOST_EPOCHS = 3000.0
 
 
 class Hindsight:
-    """Works with any solver that has `visits()` and `paid`, as `StochasticSolver` does."""
+    """Works with any solver that has `visits`, `paid` and `regret_bound`, as `StochasticSolver` does."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         assert isinstance(problem, LinearProblem)
@@ -50,6 +50,7 @@ class Hindsight:
             "online_penalty": float(solver.paid[1]),
             "comparator_loss": weight * objective,
             "comparator_gap": weight * gap,
+            "regret_bound": solver.regret_bound(self._best.weights, float(rounds)) if self._best else math.nan,
             "regret": float(solver.paid.sum()) - weight * objective,
         }
 

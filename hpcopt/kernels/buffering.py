@@ -21,6 +21,6 @@ def plan_buffering(counts: Array, total_rows: int, ranks: int, threads: int) -> 
     entries_per_row = max(float(counts.sum()) / total_rows, 1.0)
     block = _BLOCK_ENTRIES / entries_per_row
     if threads == 1:
-        return Buffering(counts.size, max(int(block), 1))
+        return Buffering(min(counts.size, _MOST_HOT), max(int(block), 1))
     block = max(min(block, total_rows / (ranks * threads * _BLOCKS_PER_EPOCH)), 1)
     return Buffering(int(np.count_nonzero(counts[:_MOST_HOT] * block >= total_rows)), int(block))

@@ -1,7 +1,7 @@
 """Sparse rows as kernels see them, and one worker's view of the state that they update.
 
 Features are numbered by falling frequency. Each row holds its HOT entries (frequent features, of which a thread keeps
-a private copy) before its COLD ones (shared, written atomically). With one thread every entry is hot.
+a private copy) before its COLD ones (shared, written atomically). A lone thread's two tables are one.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from hpcopt.kernels.jit import inline
 
 HOT, COLD = 0, 1
 LOSS_PAID, PENALTY_PAID, GAP_SEEN = range(3)  # the entries of View.totals
+
+_CACHED_NUMBERS = 1 << 17
 
 
 class Rows(NamedTuple):
@@ -112,17 +114,26 @@ def add_slopes(rows: Rows, view: View, i: int, first_column: int, scale: float) 
 
 
 @inline
-def next_row(rows: Rows, order: Array, k: int) -> int:
+def prefetch_state(rows: Rows, view: View, i: int) -> None:
+    """Start loading the state of row i's rare features, where the table is too large to stay in the cache."""
+    if view.cold.size > _CACHED_NUMBERS and i < rows.targets.size:
+        for p in range(rows.bounds[2 * i + 1], rows.bounds[2 * i + 2]):
+            prefetch(view.cold, (rows.indices[p], 0))
+
+
+@inline
+def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
     """Return the k-th row of `order`, and start loading those that come soon after."""
     final = order.size - 1
-    far = np.int64(order[min(k + 8, final)])
+    far = order[min(k + 8, final)]
     prefetch(rows.bounds, 2 * far)
     prefetch(rows.targets, far)
     prefetch(rows.weights, far)
-    near = np.int64(order[min(k + 3, final)])
+    near = order[min(k + 4, final)]
     first = np.int64(rows.bounds[2 * near])
     for p in range(first, min(np.int64(rows.bounds[2 * near + 2]) + 8, first + 256), 16):
         prefetch(rows.indices, p)
         prefetch(rows.values, p)
         prefetch(rows.values, p + 8)
+    prefetch_state(rows, view, order[min(k + 2, final)])
     return order[k]

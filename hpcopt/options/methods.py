@@ -1,4 +1,4 @@
-"""Options of the variance-reduced, full-gradient and incremental solvers."""
+"""Options of the stochastic gradient solvers."""
 
 from dataclasses import dataclass
 

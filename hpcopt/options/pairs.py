@@ -5,4 +5,5 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class PairOptions:
-    pass
+    def check_pairs(self) -> None:
+        """Refuse options that belong to another kind of problem."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcopt.errors import InputError
 from hpcopt.options.averaging import AveragingOptions
+from hpcopt.options.batch import BatchOptions
 from hpcopt.options.declare import Choice, boolean, integer, number, option, path, text
 from hpcopt.options.methods import MethodOptions
 from hpcopt.options.objective import ObjectiveOptions
@@ -15,12 +16,13 @@ from hpcopt.options.reading import ReadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class TuningOptions(OnlineOptions, MethodOptions, AveragingOptions):
+class TuningOptions(OnlineOptions, BatchOptions, MethodOptions, AveragingOptions):
     """Options that only some solvers take. All default to None; `solvers.catalog` says who takes which."""
 
     step: float | None = option(None, number(above=True), "the step or its constant (default: from the data)", "X")
     step_rule: str | None = option(None, text, "how the step changes; each solver has its own rules", "RULE")
     average: bool | None = option(None, boolean, "return the averaged iterate, not the last")
+    momentum: float | None = option(None, number(0, 1), "the weight of the previous move", "X")
     batch_size: int | None = option(None, integer(1), "rows in a mini-batch", "ROWS")
 
 
@@ -74,6 +76,7 @@ class Options(
 
     def __post_init__(self) -> None:
         self.check_objective()
+        self.check_pairs()
         if self.resume and self.overwrite:
             raise InputError("--resume and --overwrite contradict each other; give one")
         if self.resume and self.out is None:

@@ -11,7 +11,7 @@ from hpcopt.datasets.shard import Shard
 from hpcopt.errors import InputError
 from hpcopt.kernels.buffering import plan_buffering
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import Rows, View, add, add_slopes, load_margins, new_view, segment
+from hpcopt.kernels.rows import Rows, View, add, add_slopes, load_margins, new_view, prefetch_state, segment
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.renumber import copy_rows, largest_magnitudes, number_features, row_ranges
 from hpcopt.team import Team
@@ -157,6 +157,7 @@ def normalised_weights(weights: Array | None, rows: int, design: Design) -> Arra
 @kernel
 def _margins(rows: Rows, view: View, first: int, last: int, margins: Array) -> None:
     for i in range(first, last):
+        prefetch_state(rows, view, i + 2)
         load_margins(rows, view, i, 0)
         for c in range(view.margins.size):
             margins[i, c] = view.margins[c]
@@ -165,6 +166,7 @@ def _margins(rows: Rows, view: View, first: int, last: int, margins: Array) -> N
 @kernel
 def _correlate(rows: Rows, view: View, first: int, last: int, slopes: Array) -> None:
     for i in range(first, last):
+        prefetch_state(rows, view, i + 2)
         for c in range(view.slopes.size):
             view.slopes[c] = slopes[i, c]
         add_slopes(rows, view, i, 0, rows.weights[i])

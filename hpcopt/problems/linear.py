@@ -9,7 +9,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import Rows, View, add_slopes, load_margins, new_view
+from hpcopt.kernels.rows import Rows, View, add_slopes, load_margins, new_view, prefetch_state
 from hpcopt.problems.base import Certificate, Problem
 from hpcopt.problems.design import Design, normalised_weights
 from hpcopt.problems.duality import dual_bound
@@ -131,6 +131,9 @@ def _evaluate(
 ) -> float:
     total = 0.0
     for i in range(first, last):
+        prefetch_state(rows, point, i + 2)
+        if gradient:
+            prefetch_state(rows, sums, i + 2)
         load_margins(rows, point, i, 0)
         total += rows.weights[i] * loss.evaluate(rows.targets[i], point)
         for c in range(point.slopes.size):

@@ -43,7 +43,7 @@ class DualRule(NamedTuple):
         classes = view.slopes.size
         gap = 0.0
         for k in range(first, last):
-            i = next_row(rows, order, k)
+            i = next_row(rows, view, order, k)
             soon = order[min(k + 8, last - 1)]
             prefetch(self.slopes, (soon, 0))
             prefetch(self.stiffness, soon)

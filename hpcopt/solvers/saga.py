@@ -37,7 +37,7 @@ class SagaRule(NamedTuple):
 
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         for k in range(first, last):
-            i = next_row(rows, order, k)
+            i = next_row(rows, view, order, k)
             prefetch(self.slopes, (order[min(k + 8, last - 1)], 0))
             load_margins(rows, view, i, 0)
             self.loss.pay(rows, i, view)

@@ -91,6 +91,13 @@ class StochasticSolver(Solver[P]):
         visits[order[: round((self.position - epoch) * order.size)]] += 1
         return visits
 
+    def regret_bound(self, comparator: Array, rounds: float) -> float:
+        """Return a theorem's bound on the regret so far against these weights, or NaN if none applies to this run.
+
+        `report()["regret_theorem"]` names the theorem.
+        """
+        return math.nan
+
     def observe(self, previous: Certificate, latest: Certificate) -> None:
         if not self.guarded or self.engine.workers == 1:
             return

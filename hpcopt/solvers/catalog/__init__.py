@@ -3,10 +3,10 @@
 from hpcopt.errors import InputError, suggestion
 from hpcopt.options.declare import flag_of
 from hpcopt.options.run import Options
-from hpcopt.solvers.catalog import averaging, core, methods, online, pairs, single_pass
+from hpcopt.solvers.catalog import averaging, batch, core, methods, online, pairs, single_pass
 from hpcopt.solvers.catalog.spec import SolverSpec
 
-SOLVERS = [spec for family in (core, averaging, methods, online, single_pass, pairs) for spec in family.SOLVERS]
+SOLVERS = [spec for family in (core, averaging, methods, batch, online, single_pass, pairs) for spec in family.SOLVERS]
 
 
 def solver_names(problem: str | None = None) -> list[str]:

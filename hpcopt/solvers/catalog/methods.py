@@ -1,4 +1,4 @@
-"""The variance-reduced, full-gradient and incremental solvers."""
+"""The stochastic gradient solvers."""
 
 from hpcopt.solvers.catalog.spec import SolverSpec
 
