@@ -108,11 +108,9 @@ def _rewrite(dataset: Any, change: Callable[[Array], None]) -> None:
 
 
 def _describe(file: Any, numbering: Numbering, converted: Converted) -> None:
-    settings, tables = numbering.coding.settings, dict(numbering.coding.tables)
+    settings, tables = numbering.coding.settings, numbering.coding.tables
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, shape=converted[:2])
     file.attrs.update({key: settings[key] for key in ("index_base", "hash_bits") if key in settings})
-    if numbering.label_words is not None:
-        tables["label_words"] = numbering.label_words
     for key, table in tables.items():
         file[key] = table.astype(h5py.string_dtype()) if table.dtype.kind == "U" else table
     for key, setting in (("labels", "labelled"), ("weights", "weighted")):

@@ -59,6 +59,7 @@ class Encoder:
         self.rules = rules
         self.ids = {table: Words() for table in rules.id_tables}
         self.labels = Words()
+        self.label_counts = np.zeros(0, np.int64)
 
     def encode(self, batch: Batch, source: Source, tally: Tally) -> Part:
         """Return the batch's rows, sorted by feature, or raise the fault of the first bad one."""
@@ -98,6 +99,9 @@ class Encoder:
                 if doubt := doubt_about(word.decode(errors="replace").strip()):
                     faults.in_rows(numbers == number, doubt)
                     break
+            counts = np.bincount(numbers, minlength=self.labels.count)
+            counts[:known] += self.label_counts
+            self.label_counts = counts
             return numbers
         missing = np.isnan(batch.labels)
         if self.rules.kind == "edges":

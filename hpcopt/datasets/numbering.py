@@ -1,6 +1,8 @@
 """Agree on one number for each feature id and word, over all files, threads and ranks."""
 
+import itertools
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +13,7 @@ from hpcopt.datasets.inputs import Inputs
 from hpcopt.datasets.parcels import exchange
 from hpcopt.datasets.shard import Coding
 from hpcopt.datasets.source import quoted
+from hpcopt.datasets.text.cells import readable
 from hpcopt.datasets.words import Words
 from hpcopt.errors import InputError
 from hpcopt.team import Team
@@ -61,9 +64,12 @@ class Numbering:
             numbered += table.size
         if rules.label_type == "words":
             own = [self._text(encoder.labels) for encoder in encoders]
+            if not inputs.request.options.label_type and inputs.sources[0].unit == "line":
+                own = self._in_usual_case(own, [encoder.label_counts for encoder in encoders], tables)
             self.label_words = self._union(own)
             for renumbering, words in zip(self.renumberings, own, strict=True):
                 renumbering.labels = np.searchsorted(self.label_words, words)
+            tables.setdefault("label_words", self.label_words)
         self.features = int(model.settings["features"]) if model else self._width(numbered, base or 0)
         self.coding = Coding(self._settings(base), tables)
 
@@ -100,18 +106,31 @@ class Numbering:
         return settings | {key: value for key, value in found.items() if value is not None}
 
     def _text(self, words: Words) -> Array:
-        """Return the words as text. Bytes that are not UTF-8 are read as Windows-1252, with a warning."""
+        """Return the words as text, with one form of each accent and space."""
         texts = []
         for word in words.listed():
-            try:
-                texts.append(word.decode())
-            except UnicodeDecodeError:
-                texts.append(word.decode("cp1252", "backslashreplace"))
-                self.notes = self.notes or [
-                    f"the text is not UTF-8 and was read as Windows-1252, as in {quoted(texts[-1])}. "
-                    "If that is wrong, give --encoding"
-                ]
-        return np.array([text if text.isascii() else unicodedata.normalize("NFC", text.strip()) for text in texts], str)
+            text = readable(word)
+            if not text.isascii():
+                if not self.notes and text.encode() != word:
+                    guess = f"the text is not UTF-8 and was read as Windows-1252, as in {quoted(text)}"
+                    self.notes.append(f"{guess}. If that is wrong, give --encoding")
+                text = unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
+            texts.append(text)
+        return np.array(texts, str)
+
+    def _in_usual_case(self, own: list[Array], counts: list[Array], tables: dict[str, Array]) -> list[Array]:
+        """Give Spam, SPAM and spam the model's spelling, or else the most frequent. Single letters stay apart."""
+        total: Counter[str] = Counter()
+        for words, times in itertools.chain(*self._team.gather(list(zip(own, counts, strict=True)))):
+            for word, count in zip(words.tolist(), times.tolist(), strict=True):
+                total[word] += count
+        known = [str(word) for word in tables.get("label_words", ())]
+        usual = {word.casefold(): word for word in [*sorted(total, key=lambda word: (total[word], word)), *known]}
+        spelling = {word: usual[word.casefold()] if len(word) > 1 else word for word in total.keys() - set(known)}
+        if changed := min((word for word in spelling if spelling[word] != word), default=None):
+            guess = f"the label {quoted(changed)} was read as {quoted(spelling[changed])}"
+            self.notes.append(f"{guess}. To tell letter cases apart, give --label-type words")
+        return [np.array([spelling.get(word, word) for word in words.tolist()], str) for words in own]
 
     def _union(self, own: list[Array]) -> Array:
         """Return all ranks' keys, sorted. Each rank merges one range of them, so that none holds them many times."""

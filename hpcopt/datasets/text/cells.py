@@ -14,6 +14,13 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’\xa0\u202f])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d+)?", re.ASCII)
     for mark, other in (".,", ",.")
 }
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
+
+
+def readable(raw: bytes) -> str:
+    """Decode UTF-8, and any byte that is not UTF-8 as Windows-1252."""
+    text = raw.decode(errors="surrogateescape")
+    return text if text.isascii() else text.translate(_STRAY_BYTES)
 
 
 def is_missing(cell: str) -> bool:

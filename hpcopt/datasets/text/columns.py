@@ -6,11 +6,10 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.source import Fault, Request, quoted
-from hpcopt.datasets.text.layout import END_NAMES, ITEM_NAMES, START_NAMES, USER_NAMES, Layout, plain_name
+from hpcopt.datasets.text.layout import END_NAMES, ITEM_NAMES, LABEL_NAMES, START_NAMES, USER_NAMES, Layout, plain_name
 from hpcopt.datasets.text.table_kernel import EMPTY, FIRST_ID, IGNORED, LABEL, SECOND_ID, WEIGHT
 from hpcopt.errors import suggestion
 
-_LABEL_NAMES = {"label", "labels", "target", "class", "y"}
 _DATE_NAMES = {"date", "day", "time", "timestamp", "datetime", "period"}
 _ROW_NUMBERS = ("", "unnamed:0")
 _PAIR_NAMES = {
@@ -108,7 +107,7 @@ class Columns:
                 self._width += 1
             if not self._free():
                 shape = "`user item rating`" if self._request.kind == "ratings" else "`node node weight`"
-                raise Fault(f"expected {shape}, but rows have {self._layout.width} cells", self._layout.first_line + 1)
+                raise Fault(f"expected {shape}, but rows have too few cells", self._layout.first_line + 1)
             self._roles[self._free()[0]] = role
         if optional and self._roles.get(self._width - 1) == LABEL:
             self.required = self._width - 1
@@ -123,12 +122,12 @@ class Columns:
             self._roles.update(dict.fromkeys(dates, IGNORED))
         elif free and not request.options.label_column:
             only_features = request.model and len(free) == request.model.settings["features"]
-            if not only_features or self._named(_LABEL_NAMES - {"y"}):
+            if not only_features or self._named(LABEL_NAMES - {"y"}):
                 self._roles[self._guess_label(free)] = LABEL
         self._roles.update({column: feature for feature, column in enumerate(self._free())})
 
     def _guess_label(self, free: list[int]) -> int:
-        if len(named := self._named(_LABEL_NAMES - {"y"}) or self._named(_LABEL_NAMES)) == 1:
+        if len(named := self._named(LABEL_NAMES - {"y"}) or self._named(LABEL_NAMES)) == 1:
             return named[0]
         words = [column for column in {free[0], free[-1]} if self._layout.holds_text(column)]
         column = words[0] if len(words) == 1 else free[0]

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from hpcopt.datasets.source import Fault, Request
-from hpcopt.datasets.text.cells import is_number
+from hpcopt.datasets.text.cells import is_number, readable
 from hpcopt.datasets.text.libsvm import VOWPAL_WABBIT, LibsvmSource
 from hpcopt.datasets.text.lines import TextSource, blocks
 from hpcopt.datasets.text.streams import Stream, unicode_encoding
@@ -35,7 +35,7 @@ def open_text(path: str, name: str, size: int, request: Request) -> TextSource |
     """Return the file as a source, or None if it holds no rows."""
     stream = _stream(path, size, request.options.encoding)
     raw = _head(stream)
-    lines = [_readable(line).lstrip("\ufeff").strip("\r\n\x1a") for line in raw]
+    lines = [readable(line).lstrip("\ufeff").strip("\r\n\x1a") for line in raw]
     content = [line for line in lines if _holds_something(line)]
     if not content:
         return None
@@ -100,14 +100,6 @@ def _head(stream: Stream) -> list[bytes]:
     except Fault as fault:
         raise Fault(fault.cause, len(lines) + 1) from None
     return lines
-
-
-def _readable(line: bytes) -> str:
-    """Decode a line to look at it. Names in an old code page need only stay distinct."""
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "backslashreplace")
 
 
 def _holds_something(line: str) -> bool:

@@ -10,12 +10,16 @@ from hpcopt.datasets.source import Fault, Request, quoted
 from hpcopt.datasets.text.cells import as_float, is_missing, is_number, split_cells
 
 T = TypeVar("T")
+Cells = tuple[int, list[str]]
+"""A row, with the index of its line."""
 
 # Names that mark a header even where the data is words too.
 USER_NAMES = {"user", "userid", "uid", "customer", "customerid"}
 ITEM_NAMES = {"item", "itemid", "iid", "movie", "movieid", "film", "filmid", "product", "productid"}
 START_NAMES = {"source", "src", "from", "u", "node1", "fromnodeid"}
 END_NAMES = {"target", "dst", "to", "v", "node2", "tonodeid"}
+LABEL_NAMES = {"label", "labels", "target", "class", "y"}
+_PAIR_NAMES = {"ratings": [USER_NAMES, ITEM_NAMES], "edges": [START_NAMES, END_NAMES]}
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _HEADER_LINES = 8  # a name in quotes may hold line breaks
 _SAMPLE_CELLS = 20_000
@@ -25,7 +29,7 @@ _SAMPLE_CELLS = 20_000
 class Layout:
     delimiter: str
     header: list[str]  # empty where there is none
-    rows: list[tuple[int, list[str]]]  # the first rows of data, each with the index of its line
+    rows: list[Cells]  # the first rows of data
     width: int
     notes: list[str] = field(default_factory=list)
 
@@ -50,7 +54,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.replace("\xa0", " ")
         line = "" if line.lstrip().startswith(("#", "%")) else re.sub(r'\s#(\s[^"]*)?$', "", line)
-    return [] if re.match(r"\s*[#%](\s|$)", line) else split_cells(line, delimiter)
+    return [] if re.match(r"\s*[#%](\s|$)|```\w*$", line) else split_cells(line, delimiter)
 
 
 def find_layout(lines: list[str], request: Request) -> Layout | None:
@@ -62,20 +66,15 @@ def find_layout(lines: list[str], request: Request) -> Layout | None:
     if not rows:
         return None
     width = _usual(_filled_width(cells) for _, cells in rows)
-    body = Layout(delimiter, [], rows[len(rows) // 2 :][: 2 + _SAMPLE_CELLS // width], width)
-    numeric = [k for k in range(width) if 2 * sum(map(is_number, body.column(k))) >= len(body.rows)]
-    if request.kind in ("ratings", "edges"):
-        numeric = numeric[:3]
-    first = next((k for k, row in enumerate(rows) if _is_data(row, body, numeric, request)), len(rows))
-    above = [row for row in rows[:first] if 2 * sum(map(bool, row[1])) > min(width, 3)]
-    if first < len(rows) and not above and _starts_with_header(rows[first:], request, body.notes):
-        above, first = [rows[first]], first + 1
-    if first == len(rows):
+    sample = Layout(delimiter, [], rows[: 8 + _SAMPLE_CELLS // width], width)
+    later = Layout(delimiter, [], sample.rows[len(sample.rows) // 2 :], width)
+    numeric = [k for k in range(width) if 2 * sum(map(is_number, later.column(k))) >= len(later.rows)]
+    numeric = numeric[:3] if request.kind in _PAIR_NAMES else numeric
+    header, first = _header_and_first(sample, numeric, request)
+    if first == len(sample.rows):
         return None
-    if request.options.header == "no":
-        above, first = [], rows.index(above[-1]) if above else first
-    header = above[-1] if above else _commented_header(lines, rows[first][0], delimiter, width)
-    layout = Layout(delimiter, [], rows[first:][: 2 + _SAMPLE_CELLS // width], width, body.notes)
+    layout = Layout(delimiter, [], sample.rows[first:], width, sample.notes)
+    header = header or _commented_header(lines, layout.first_line, delimiter, width)
     if header and request.options.header != "no":
         _adopt(header, layout, request)
     return layout
@@ -110,7 +109,7 @@ def _is_text(cell: str) -> bool:
     return not (is_number(cell) or is_missing(cell) or cell.lower() in ("true", "false"))
 
 
-def _split(lines: list[str], delimiter: str) -> Iterable[tuple[int, list[str]]]:
+def _split(lines: list[str], delimiter: str) -> Iterable[Cells]:
     index = 0
     while index < len(lines):
         cells, used = [lines[index]], 1  # a line that cannot be split is left for the parser to refuse
@@ -144,29 +143,56 @@ def _all_numbers(lines: list[str]) -> bool:
     return all(is_number(cell) for line in lines for cell in line.split())
 
 
-def _is_data(row: tuple[int, list[str]], body: Layout, numeric: list[int], request: Request) -> bool:
+def _header_and_first(sample: Layout, numeric: list[int], request: Request) -> tuple[Cells | None, int]:
+    """Return the header, and which row is the first of the data. A row that may be broken data is never a title."""
+    rows = sample.rows
+    if len(rows) == 1 and request.kind not in _PAIR_NAMES and not any(map(is_number, rows[0][1])):
+        return None, 1
+    first = next((k for k, row in enumerate(rows) if _is_data(row, sample, numeric, request.kind)), len(rows))
+    wide = [k for k in range(first) if 2 * sum(map(bool, rows[k][1])) > min(sample.width, 3)]
+    fitting = [k for k in wide if _filled_width(rows[k][1]) == sample.width]
+    known = [k for k in wide if _has_known_names(rows[k][1], request.kind)]
+    header = next(iter(known + fitting + wide[::-1]), None)
+    if header is not None and request.options.header == "no":
+        return None, header
+    if header is None and first < len(rows) and _starts_with_header(rows[first:], request, sample.notes):
+        return rows[first], first + 1
+    is_title = header is not None and header not in known + fitting and any(map(is_number, rows[header][1]))
+    for k in range(0 if header is None or is_title else header + 1, first):
+        # Units may stand below a header. With one column of numbers, they cannot be told from a bad number.
+        if any(map(is_number, rows[k][1])) or (header is not None and k in fitting and len(numeric) < 2):
+            return None if header is None or is_title else rows[header], k
+    if header is not None and not known and len(numeric) < 2 and not request.options.header:
+        sample.notes.append(f"line {rows[header][0] + 1} was taken as the header. If it is data, give --header no")
+    return None if header is None else rows[header], first
+
+
+def _has_known_names(cells: list[str], kind: str) -> bool:
+    names = set(map(plain_name, cells))
+    wanted = _PAIR_NAMES.get(kind, [LABEL_NAMES])
+    return all(names & either for either in wanted) and (kind not in _PAIR_NAMES or not any(map(is_number, cells)))
+
+
+def _is_data(row: Cells, sample: Layout, numeric: list[int], kind: str) -> bool:
     """Tell data, broken or not, from a title or a header."""
-    line, cells = row
+    cells = row[1]
     filled = [cell for cell in cells if cell]
-    if len(filled) == 1 < body.width and not (set(filled[0]) <= set('0123456789+-.,;|:eE\t "')):
+    if len(filled) == 1 < sample.width and not set(filled[0]) <= set('0123456789+-.,;|:eE\t "'):
         return False
-    if request.kind in ("ratings", "edges"):
-        names = set(map(plain_name, cells))
-        known = (USER_NAMES, ITEM_NAMES) if request.kind == "ratings" else (START_NAMES, END_NAMES)
-        if all(names & either for either in known) and not any(map(is_number, cells)):
-            return False
+    if kind in _PAIR_NAMES and _has_known_names(cells, kind):
+        return False
     compared = [cells[k] for k in numeric if k < len(cells)] or (filled if numeric else [])
     texts, numbers = sum(map(_is_text, compared)), sum(map(is_number, compared))
-    if not texts or (numbers >= texts and len(cells) >= body.width):
+    if not texts or (numbers >= texts and len(cells) >= sample.width):
         return True
     # A name does not come again in its own column.
-    others = [other for at, other in body.rows if at != line and other != cells]
+    others = [other for _, other in sample.rows if other != cells]
     return any(_is_text(cell) and [cell] == other[k : k + 1] for other in others for k, cell in enumerate(cells[:3]))
 
 
-def _starts_with_header(rows: list[tuple[int, list[str]]], request: Request, notes: list[str]) -> bool:
+def _starts_with_header(rows: list[Cells], request: Request, notes: list[str]) -> bool:
     """Say whether a row of numbers is a header, as pandas writes for columns without names."""
-    if request.options.header or request.kind in ("ratings", "edges") or len(rows) < 2:
+    if request.options.header or request.kind in _PAIR_NAMES or len(rows) < 2:
         return request.options.header == "yes"
     line, cells = rows[0]
     numbers = [cell for cell in cells if is_number(cell)]
@@ -183,7 +209,7 @@ def _starts_with_header(rows: list[tuple[int, list[str]]], request: Request, not
     return False
 
 
-def _commented_header(lines: list[str], first: int, delimiter: str, width: int) -> tuple[int, list[str]] | None:
+def _commented_header(lines: list[str], first: int, delimiter: str, width: int) -> Cells | None:
     """Return the names in a comment just above the data, as `numpy.savetxt` writes them."""
     if first and delimiter != " " and lines[first - 1].startswith("#"):
         for _, cells in _split([lines[first - 1].lstrip("# ")], delimiter):
@@ -192,7 +218,7 @@ def _commented_header(lines: list[str], first: int, delimiter: str, width: int) 
     return None
 
 
-def _adopt(header: tuple[int, list[str]], layout: Layout, request: Request) -> None:
+def _adopt(header: Cells, layout: Layout, request: Request) -> None:
     """Take a row as the header if it fits the data. Otherwise it is a title."""
     line, names = header
     named, cells = _filled_width(names), _usual(len(cells) for _, cells in layout.rows)

@@ -54,11 +54,13 @@ class TableSource(TextSource):
             return None
         if self.header and [cell.lower() for cell in cells if cell] == [name.lower() for name in self.header if name]:
             raise Fault("the header stands here again. Remove it, or give the parts as separate files")
+        if line.startswith(("Total", "TOTAL")) and cells[0].upper() in ("TOTAL", "TOTALS", "TOTAL:"):
+            raise Fault(f"this looks like a row of totals. Remove it, or if it is data, put {cells[0]} in quotes")
         if len(cells) < self.required or any(cells[self.roles.size :]):
             advice = (
                 " A comma within a cell needs quotes" if self.delimiter == "," and len(cells) > self.required else ""
             )
-            raise Fault(f"the row has {len(cells)} cells, but others have {self.roles.size}.{advice}")
+            raise Fault(f"other rows have {self.roles.size} cells, but this one has {len(cells)}.{advice}")
         label: float | str = math.nan
         weight, names, features = 1.0, ["", ""], {}
         for column, (role, cell) in enumerate(zip(self.roles.tolist(), cells, strict=False)):

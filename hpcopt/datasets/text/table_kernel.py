@@ -4,7 +4,7 @@ import numpy as np
 from numpy import uint64
 
 from hpcopt.arrays import Array
-from hpcopt.datasets.text.bits import byte_at
+from hpcopt.datasets.text.bits import byte_at, eight_bytes_at
 from hpcopt.datasets.text.lines import ParsedRows
 from hpcopt.datasets.text.tokens import HASH, PERCENT, QUOTE, SPACE, TAB, next_line, number_at, skip_blanks
 from hpcopt.kernels.jit import exact_inline, exact_kernel
@@ -12,6 +12,7 @@ from hpcopt.kernels.jit import exact_inline, exact_kernel
 # Models store these numbers. WEIGHT and above are read as numbers.
 LABEL, WEIGHT, IGNORED, EMPTY, LABEL_WORD, FIRST_ID, SECOND_ID = range(-1, -8, -1)
 _FIRST_OF_MARK = 0xEF
+_TOTAL, _TOTAL_IN_ANY_CASE = uint64(int.from_bytes(b"TOTAL", "little")), uint64(0xDFDFDFDFFF)
 
 
 @exact_inline
@@ -54,6 +55,8 @@ def parse_table(
             continue
         byte = byte_at(text, skip_blanks(text, start, blank))
         if (byte == HASH) | (byte == PERCENT) | (byte == _FIRST_OF_MARK):
+            break
+        if eight_bytes_at(text, start) & _TOTAL_IN_ANY_CASE == _TOTAL:
             break
         label, weight, at, first_entry = np.nan, 1.0, start, entries
         entries += uint64(named)
