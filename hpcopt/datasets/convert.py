@@ -1,6 +1,7 @@
 """Write data files as one HDF5 CSR file, holding one batch of rows at a time."""
 
 import os
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -51,7 +52,8 @@ def convert(paths: Sequence[str], out: str, options: ReadOptions, overwrite: boo
                 os.fsync(raw.fileno())
             os.replace(partial, out)
         except (OSError, RuntimeError) as error:
-            cause = os.strerror(number) if (number := getattr(error, "errno", None)) else error
+            number = re.search(r"errno =? ?(\d+)", str(error), re.IGNORECASE)  # HDF5 wraps it in its own words
+            cause = os.strerror(int(number[1])) if number else error
             raise RunError(f"cannot write {out}: {cause}") from None
         finally:
             with suppress(FileNotFoundError):

@@ -115,7 +115,8 @@ class Numbering:
                     guess = f"the text is not UTF-8 and was read as Windows-1252, as in {quoted(text)}"
                     self.notes.append(f"{guess}. If that is wrong, give --encoding")
                 text = unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
-            texts.append(text)
+            # pandas writes the id 12 as 12.0 once its column has had a gap.
+            texts.append(text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text)
         return np.array(texts, str)
 
     def _in_usual_case(self, own: list[Array], counts: list[Array], tables: dict[str, Array]) -> list[Array]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.datasets.capacity import memory_per_rank
 from hpcopt.datasets.inputs import Inputs, open_inputs
 from hpcopt.datasets.numbering import Numbering
 from hpcopt.datasets.rows import joined
@@ -20,6 +21,7 @@ from hpcopt.options.reading import ReadOptions
 from hpcopt.team import Team, usable_cpus
 
 _UNSEEN_THINGS = {"ratings": "users and items", "edges": "nodes"}
+_BYTES_PER_FEATURE = 24  # of the widest index, used or not: its count, its new number and its coefficient twice
 _WRAPPED_ZERO = 2**32 - 1
 
 
@@ -32,7 +34,9 @@ def read_shard(
     features, and its own `coding.settings["labelled"]` says whether every row had a label.
     """
     shard = _read(paths, Request(options, kind, coding, needs_labels=coding is None and kind != "prices"), team)
-    if shard.weights is not None and not any(team.gather(bool(shard.weights.any()))):
+    if shard.features == 0:
+        raise InputError(f"{shard.source}: the rows have no features, only one cell each")
+    if coding is None and shard.weights is not None and not any(team.gather(bool(shard.weights.any()))):
         raise InputError(f"{shard.source}: every row has the weight 0")
     return shard
 
@@ -75,13 +79,15 @@ def _read(paths: Sequence[str], request: Request, team: Team) -> Shard:
     with open_inputs(paths, request, team) as inputs:
         runs = Splitter(inputs, team).read()
     numbering = Numbering(inputs, [run.encoder for run in runs], team)
+    if request.needs_labels:
+        _check_width(inputs, numbering.features, memory_per_rank(team))
 
     def renumber(thread: int) -> None:
-        for run, renumbering in list(zip(runs, numbering.renumberings, strict=True))[thread :: team.threads]:
-            renumbering.apply_to_indices(run.rows.indices.filled)
-            renumbering.apply_to_labels(run.rows.labels.filled)
+        for k in range(thread, len(runs), team.threads):
+            numbering.renumberings[k].apply_to_indices(runs[k].rows.indices.filled)
+            numbering.renumberings[k].apply_to_labels(runs[k].rows.labels.filled)
             if inputs.weighted:
-                run.rows.add_weights()
+                runs[k].rows.add_weights()
 
     team.parallel(renumber)
     rows = joined([run.rows for run in runs], team)
@@ -112,6 +118,17 @@ def _read(paths: Sequence[str], request: Request, team: Team) -> Shard:
     if shard.total_rows == 0:
         raise InputError(f"{inputs.name}: every edge joins a node to itself")
     return shard
+
+
+def _check_width(inputs: Inputs, features: int, memory: int) -> None:
+    if (needed := features * _BYTES_PER_FEATURE) > memory:
+        widest = max(inputs.tallies, key=lambda tally: tally.largest_id)
+        by_index = not (inputs.rules.hash_bits or inputs.request.options.n_features or inputs.sources[0].width)
+        where = inputs.place(widest, widest.largest_id_line) if by_index else inputs.name
+        raise InputError(
+            f"{where}: {features:,} features need {needed / 2**30:.1f} GiB on each rank, which has "
+            f"{memory / 2**30:.1f} GiB. Give --renumber, or a small --hash-bits, or start fewer ranks a node"
+        )
 
 
 def _count_from(first: int, numbers: Array) -> Array:

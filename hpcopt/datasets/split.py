@@ -6,9 +6,9 @@ every other rank the rows that came from that rank's bytes.
 
 import bisect
 import itertools
-import os
 from collections.abc import Iterator
 
+from hpcopt.datasets.capacity import memory_per_rank
 from hpcopt.datasets.encode import Encoder, Tally
 from hpcopt.datasets.inputs import Inputs
 from hpcopt.datasets.parcels import exchange
@@ -18,6 +18,7 @@ from hpcopt.team import Team, share
 
 _SAMPLE_BYTES = 32 << 20  # of rows in memory, before a guess at the whole is trusted enough to refuse
 _RESERVE = 1.25
+_MORE_MEMORY = "Ask for more memory or more nodes, or give --dtype float32"
 
 
 class Run:
@@ -34,8 +35,8 @@ class Run:
         needed = self.rows.nbytes * self._rank_bytes / read
         if self.rows.nbytes > _SAMPLE_BYTES and needed > memory:
             raise Fault(
-                f"each rank's rows would take about {needed / 2**30:.1f} GiB, and a node has {memory / 2**30:.1f} GiB. "
-                "Use more nodes, or --dtype float32",
+                f"each rank's rows would take about {needed / 2**30:.1f} GiB, and it has {memory / 2**30:.1f} GiB. "
+                + _MORE_MEMORY,
                 line=0,
             )
         return max(1.5, min(_RESERVE * self._room / read, memory / 4 / max(self.rows.nbytes, _SAMPLE_BYTES)))
@@ -49,7 +50,7 @@ class Splitter:
         self._file_starts = [0, *itertools.accumulate(source.size for source in inputs.sources)]
         self._rank_starts = [share(self._file_starts[-1], rank, team.size)[0] for rank in range(team.size + 1)]
         self._start, self._stop = self._rank_starts[team.rank : team.rank + 2]
-        self._memory = node_memory()
+        self._memory = memory_per_rank(team)
         self._tallies: list[Tally] = []
         self._for_others: Iterator[tuple[int, Run]] = iter(())
 
@@ -94,6 +95,8 @@ class Splitter:
                 tally.lines = batch.lines_read
         except Fault as fault:
             tally.fault = fault
+        except MemoryError:
+            tally.fault = Fault(f"the rows do not fit in memory. {_MORE_MEMORY}", line=0)
         return None
 
     def _runs_for_others(self, batch: Batch | None, rest: Iterator[Batch], tally: Tally) -> Iterator[tuple[int, Run]]:
@@ -103,7 +106,3 @@ class Splitter:
             run = Run(self._inputs, start, stop - start, stop - start)
             batch = self._fill(run, itertools.chain([batch], rest), tally, stop)
             yield rank, run
-
-
-def node_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
