@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+from hpcopt.options.declare import boolean, option
+
 
 @dataclass(frozen=True, kw_only=True)
 class BatchOptions:
-    pass
+    adaptive_restart: bool | None = option(
+        None, boolean, "drop the momentum when the gradient opposes it (default: yes)"
+    )
