@@ -114,18 +114,11 @@ def _initial_result(options: Options, team: Team) -> Result | None:
 def _check_same_coding(initial: Result, coding: Coding, path: str) -> None:
     """A model's coefficients mean nothing for data whose features were numbered another way."""
     stored = coding_of(initial)
-    names = [
-        name
-        for name, value in coding.settings.items()
-        if name != "features" and stored.settings.get(name, value) != value
-    ]
-    names += [
-        name for name, table in coding.tables.items() if not np.array_equal(stored.tables.get(name, table), table)
-    ]
-    if names and "format" not in names:
-        raise InputError(
-            f"cannot start from {path}: its data and this data differ in their {names[0].replace('_', ' ')}"
-        )
+    pairs = [(name, stored.settings, coding.settings) for name in ("index_base", "hash_bits")]
+    pairs += [(name, stored.tables, coding.tables) for name in ("feature_ids", "users", "items", "nodes")]
+    for name, then, now in pairs:
+        if name in then and name in now and not np.array_equal(then[name], now[name]):
+            raise InputError(f"cannot start from {path}: the two data sets differ in their {name.replace('_', ' ')}")
 
 
 class _Run:

@@ -1,4 +1,4 @@
-"""Choose a solver from the problem and the machine."""
+"""Choose a solver from the problem and the machine. docs/solvers.md states the rules."""
 
 import math
 from typing import NamedTuple
@@ -8,6 +8,10 @@ from hpcopt.problems.base import Problem
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.solvers.catalog import solver_names
 from hpcopt.solvers.engine import Engine
+from hpcopt.solvers.inner import newton_passes
+
+# Work that takes about a millisecond, below which the surest method is also fast enough.
+_TRIFLING_OPERATIONS = 1e6
 
 
 class Stage(NamedTuple):
@@ -21,7 +25,53 @@ def plan_stages(problem: Problem, engine: Engine, options: Options) -> list[Stag
     if options.solver != "auto":
         return [Stage(options.solver)]
     if not isinstance(problem, LinearProblem):
-        return [Stage(solver_names(options.problem)[0], f"the usual method for {options.problem}")]
-    if problem.penalty.l2 > 0 and (engine.rank_level.workers == 1 or not problem.loss.smooth):
-        return [Stage("dual-cd", "an L2 penalty")]
-    return [Stage("lbfgs", "a smooth loss")]
+        return [Stage(solver_names(options.problem)[0], f"the method for --problem {options.problem}")]
+    return _Choice(problem, engine.rank_level.workers).stages()
+
+
+class _Choice:
+    def __init__(self, problem: LinearProblem, ranks: int) -> None:
+        design, penalty = problem.design, problem.penalty
+        self.problem, self.ranks = problem, ranks
+        curvature = problem.loss.curvature * design.mean_squared_norm
+        # The condition number over n. Row-by-row methods need about 6·(1 + hardness) epochs, or fewer on wide data.
+        self.hardness = curvature / (penalty.l2 * design.n) if penalty.l2 else math.inf
+        self.newton_passes = newton_passes(problem)
+        self.trifling = self.newton_passes * design.entries * problem.classes < _TRIFLING_OPERATIONS
+
+    def stages(self) -> list[Stage]:
+        if not self.problem.loss.smooth:
+            return self._for_hinge()
+        if not self.problem.penalty.separable:
+            return [Stage("fista", "the constraint couples the features")]
+        return self._for_smooth_loss()
+
+    def _for_hinge(self) -> list[Stage]:
+        multipliers = Stage("multipliers", "it smooths the hinge, with any penalty or constraint")
+        penalty = self.problem.penalty
+        if penalty.l2 == 0 or not penalty.separable or self.trifling or self.newton_passes < self.hardness / 2:
+            return [multipliers]
+        if self.newton_passes < math.inf:
+            return (
+                [multipliers] if self.ranks > 1 else [Stage("dual-cd", "hinge loss and L2 penalty", 300), multipliers]
+            )
+        return [Stage("dual-cd", "hinge loss and L2 penalty", 2000), multipliers]
+
+    def _for_smooth_loss(self) -> list[Stage]:
+        problem, penalty = self.problem, self.problem.penalty
+        newton = Stage("newton", "few features, so the Hessian is cheap")
+        lbfgs = Stage("lbfgs", "full gradients need the same passes on any number of ranks")
+        iterations = 1 if problem.loss.name == "squared" else 7
+        rivals = min(6 * (1 + self.hardness), 200) if self.ranks == 1 else 200
+        if self.trifling or iterations * self.newton_passes < rivals:
+            return [newton, lbfgs]
+        last_resort = (
+            [lbfgs._replace(patience=20 * self.newton_passes), newton] if self.newton_passes < math.inf else [lbfgs]
+        )
+        if penalty.l1 > 0 and penalty.low in (0, -math.inf) and penalty.high == math.inf:
+            return [Stage("working-set", "an L1 penalty leaves few features in use", 3000), *last_resort]
+        if problem.loss.own_address or self.hardness > (1000 if self.ranks == 1 else 2):
+            return last_resort
+        if self.ranks == 1:
+            return [Stage("dual-cd", "an L2 penalty, on one rank", 100), *last_resort]
+        return [Stage("saga", "well conditioned, so ranks can exchange updates as they go", 30), *last_resort]
