@@ -1,0 +1,37 @@
+"""Run a solver's real update rule on simulated workers, under virtual time. It takes the options of `run`."""
+
+import argparse
+
+from hpcopt.cli import run
+from hpcopt.cli.flags import JobFile, add_options, given_options
+from hpcopt.errors import InputError
+from hpcopt.options.declare import build
+from hpcopt.options.simulation import SimulationOptions
+from hpcopt.runtime.simulation.engine import SimulatedEngine
+from hpcopt.runtime.simulation.network import network_of
+from hpcopt.solvers.catalog import check_solver
+from hpcopt.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", nargs="?", metavar="JOB.toml", help="a job file, with or without a [simulate] table")
+    add_options(parser, SimulationOptions)
+
+
+def execute(arguments: argparse.Namespace, team: Team) -> int:
+    if team.size > 1:
+        raise InputError("a simulation is one process. Start it without mpirun, and give --workers")
+    given = given_options(arguments, SimulationOptions)
+    if arguments.job:
+        job = JobFile(arguments.job)
+        for key, value in job.table("simulate").items():
+            name, checked = key.replace("-", "_"), job.checked(SimulationOptions, key, value)
+            if getattr(arguments, name, None) is None:
+                given[name] = checked
+    for flag, opposite in (("graph", "edges"), ("edges", "graph")):
+        if getattr(arguments, flag, None) and not getattr(arguments, opposite, None):
+            given.pop(opposite, None)
+    options = build(SimulationOptions, {"threads": 1, **given})
+    check_solver(options, options.workers)
+    network = network_of(options)
+    return run.run_job(options, team, lambda design, _: SimulatedEngine(design, options, network))
