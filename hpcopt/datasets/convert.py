@@ -111,10 +111,16 @@ def _rewrite(dataset: Any, change: Callable[[Array], None]) -> None:
 
 def _describe(file: Any, numbering: Numbering, converted: Converted) -> None:
     settings, tables = numbering.coding.settings, numbering.coding.tables
-    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, shape=converted[:2])
+    file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION, shape=converted[:2])
     file.attrs.update({key: settings[key] for key in ("index_base", "hash_bits") if key in settings})
     for key, table in tables.items():
-        file[key] = table.astype(h5py.string_dtype()) if table.dtype.kind == "U" else table
+        file[key] = _fixed_length(table) if table.dtype.kind == "U" else table
     for key, setting in (("labels", "labelled"), ("weights", "weighted")):
         if not settings[setting]:
             del file[key]
+
+
+def _fixed_length(text: Array) -> Array:
+    """Avoid strings of variable length: HDF5 can loop for ever on a damaged heap of them."""
+    encoded = np.strings.encode(text)
+    return encoded.astype(h5py.string_dtype("utf-8", encoded.itemsize))

@@ -30,7 +30,7 @@ class Hdf5Source(BinarySource):
 
 def open_hdf5(path: str, name: str, size: int, request: Request) -> BinarySource:
     with _opened(path) as file:
-        if str(file.attrs.get("format")) != FORMAT:
+        if np.asarray(file.attrs.get("format"), str).tolist() != FORMAT:
             what = "a result" if "model" in file or "trace" in file else "an HDF5 file"
             raise Fault(f"this is {what}, not data that `hpcopt convert` wrote")
         if (version := file.attrs["format_version"]) != FORMAT_VERSION:
@@ -61,7 +61,7 @@ def open_hdf5(path: str, name: str, size: int, request: Request) -> BinarySource
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
     try:
-        with h5py.File(path, "r", locking=False) as file:  # NFS and Lustre often have no locks
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:  # NFS and Lustre often have no locks
             yield file
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise Fault(f"the HDF5 file is damaged or cut off ({error})") from None

@@ -70,7 +70,8 @@ def read_data(
 def warn_of_guesses(inputs: Inputs, numbering: Numbering, team: Team) -> None:
     """Warn on rank 0, once for each different note. It is collective."""
     notes = {note: source.name for source in reversed(inputs.sources) for note in source.notes}
-    notes |= dict.fromkeys(max(team.gather(numbering.notes), key=len), inputs.name)
+    fullest = max(team.gather(numbering.notes), key=len)  # ranks say the same with different examples
+    notes |= dict.fromkeys(fullest, inputs.name)
     for note, name in notes.items() if team.rank == 0 else ():
         warnings.warn(f"{name}: {note}", stacklevel=4)
 

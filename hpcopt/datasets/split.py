@@ -52,6 +52,7 @@ class Splitter:
         self._start, self._stop = self._rank_starts[team.rank : team.rank + 2]
         self._memory = memory_per_rank(team)
         self._tallies: list[Tally] = []
+        self._faulted: list[tuple[int, int]] = []
         self._for_others: Iterator[tuple[int, Run]] = iter(())
 
     def read(self) -> list[Run]:
@@ -88,6 +89,8 @@ class Splitter:
         source, origin = self._inputs.sources[tally.file], self._file_starts[tally.file]
         try:
             for batch in batches:
+                if any(met < (tally.file, tally.start) for met in self._faulted):
+                    break  # an earlier thread's fault is the one to report
                 if source.entry == "start" and origin + batch.offset > stop:
                     return batch
                 part = run.encoder.encode(batch, source, tally)
@@ -97,6 +100,8 @@ class Splitter:
             tally.fault = fault
         except MemoryError:
             tally.fault = Fault(f"the rows do not fit in memory. {_MORE_MEMORY}", line=0)
+        if tally.fault:
+            self._faulted.append((tally.file, tally.start))
         return None
 
     def _runs_for_others(self, batch: Batch | None, rest: Iterator[Batch], tally: Tally) -> Iterator[tuple[int, Run]]:

@@ -14,6 +14,7 @@ from hpcopt.datasets.read import read_data
 from hpcopt.datasets.shard import Coding
 from hpcopt.datasets.text import lines
 from hpcopt.errors import InputError
+from hpcopt.team import Team
 from tests.datasets.reference import dense, labels, libsvm_text, random_rows, read, write
 from tests.support.realdata import real_file
 
@@ -42,6 +43,7 @@ BROKEN = {
     "1 3:1e999": "not a finite",
     "NaN 3:1": "the label is 'NaN'",
     "1 2:1 3:0.54:0.25": "two colons",
+    "1 qid:73:0.5": "two colons",
     "1 3:0.5-1 4:1": "not a number",
     "1 3:": "cut off",
     "1 3": "cut off",
@@ -208,6 +210,9 @@ def test_limits_on_line_length_and_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "LONGEST_LINE", 1 << 20)
     with pytest.raises(InputError, match="line 901: the line is longer than the limit"):
         read(write(tmp_path, CLEAN * 300 + "1" * (3 << 20)))
+    os.truncate(path := write(tmp_path, CLEAN * 300), 1 << 36)  # as a failed download leaves it
+    with pytest.raises(InputError, match="line 901: the line is longer than the limit"):
+        read(path, team=Team(3))
     monkeypatch.setattr(split, "_SAMPLE_BYTES", 1 << 20)
     monkeypatch.setattr(capacity, "usable_memory", lambda: 8 << 20)
     with pytest.raises(InputError, match=r"data: .* would take about .* --dtype float32"):

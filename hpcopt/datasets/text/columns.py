@@ -1,6 +1,7 @@
 """Decide what each column of a table is for."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -140,8 +141,8 @@ class Columns:
         if known == self._names:
             self._adopt(dict(enumerate(self._known_roles)))
             return
-        mine = [self._names[column] for column in self._free()]
-        if len(set(mine)) < len(mine) or any(known.count(name) > 1 for name in mine):
+        mine, times = [self._names[column] for column in self._free()], Counter(known)
+        if len(set(mine)) < len(mine) or any(times[name] > 1 for name in mine):
             raise Fault(f"its columns differ from {self._other()}, and names repeat, so they cannot be matched")
         roles = dict(zip(known, self._known_roles, strict=True))
         extra = [self._layout.header[column] for column in self._free() if self._names[column] not in roles]

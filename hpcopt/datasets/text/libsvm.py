@@ -14,7 +14,7 @@ from hpcopt.datasets.text.lines import ParsedRows, Row, TextSource
 VOWPAL_WABBIT = "this is Vowpal Wabbit's format, which hpcopt does not read. Rewrite rows as `label index:value ...`"
 _LABEL_CODES = {None: NO_LABELS, "numbers": NUMBERS, "words": WORDS}
 _INDEX = re.compile(r"\+?0*(\d{1,20})", re.ASCII)
-_QID = re.compile(r"qid:\S+", re.IGNORECASE)
+_QID = re.compile(r"qid:[^:]+", re.IGNORECASE)
 _FFM = re.compile(r"\d+:\d+:[^:]+")
 
 

@@ -73,10 +73,8 @@ def parse_libsvm(text: Array, start: int, size: int, line: int, out: ParsedRows,
             if field == 0:
                 label, weight = weight, 1.0
         after = skip_blanks(text, at, TAB)
-        if after > at and eight_bytes_at(text, after) & uint64(0xFFFFFFFF) == _QID and digit_at(text, after + 4) <= 9:
-            at = after + 4
-            while digit_at(text, at) <= 9:
-                at += 1
+        if after > at and eight_bytes_at(text, after) & uint64(0xFFFFFFFF) == _QID and byte_at(text, after + 4) > SPACE:
+            at = _word_end(text, after + 4)
         while True:
             at = skip_blanks(text, at, TAB)
             index, count = digits_at(text, at)

@@ -73,7 +73,8 @@ def blocks(stream: Stream, start: int = 0, stop: int | None = None, overlap: boo
         first = 0
         if skipping:
             first = chunk.find(b"\n") + 1
-            if position + (first or len(chunk)) > end:
+            hopeless = position - stream.text_offset(start) > 2 * LONGEST_LINE  # its owner refuses that line
+            if position + (first or len(chunk)) > end or hopeless:
                 return
             skipping = first == 0
             if skipping:

@@ -75,7 +75,7 @@ class TableSource(TextSource):
             elif role == role_of.WEIGHT:
                 weight = self._number(cell, column)
             elif role == role_of.LABEL:
-                is_word = self.kind == "labelled" and not is_number(cell)
+                is_word = self.kind == "labelled" and not is_number(cell) and cell.lower() not in _TRUTH
                 label = numeric_label(cell) if is_word else self._number(cell, column)
             elif role == role_of.LABEL_WORD:
                 label = cell

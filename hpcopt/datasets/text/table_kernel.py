@@ -12,7 +12,8 @@ from hpcopt.kernels.jit import exact_inline, exact_kernel
 # Models store these numbers. WEIGHT and above are read as numbers.
 LABEL, WEIGHT, IGNORED, EMPTY, LABEL_WORD, FIRST_ID, SECOND_ID = range(-1, -8, -1)
 _FIRST_OF_MARK = 0xEF
-_TOTAL, _TOTAL_IN_ANY_CASE = uint64(int.from_bytes(b"TOTAL", "little")), uint64(0xDFDFDFDFFF)
+_TOTAL, _TRUE, _FALSE = (uint64(int.from_bytes(word, "little")) for word in (b"TOTAL", b"TRUE", b"FALSE"))
+_FIRST_LETTER_EXACT = uint64(0xDFDFDFDFFF)
 
 
 @exact_inline
@@ -28,6 +29,15 @@ def _text_end(text: Array, at: int, delimiter: int, doubled: bool) -> int:
     while byte_at(text, at) >= SPACE and _after_delimiter(text, at, delimiter, doubled) < 0:
         at += 1
     return at
+
+
+@exact_inline
+def _truth_at(text: Array, at: int) -> tuple[float, int]:
+    """Like `number_at`, for True and False in any letter case."""
+    letters = eight_bytes_at(text, at) & uint64(0xDFDFDFDFDF)
+    if letters & uint64(0xFFFFFFFF) == _TRUE:
+        return 1.0, at + 4
+    return 0.0, at + 5 if letters == _FALSE else -1
 
 
 @exact_kernel
@@ -56,7 +66,7 @@ def parse_table(
         byte = byte_at(text, skip_blanks(text, start, blank))
         if (byte == HASH) | (byte == PERCENT) | (byte == _FIRST_OF_MARK):
             break
-        if eight_bytes_at(text, start) & _TOTAL_IN_ANY_CASE == _TOTAL:
+        if eight_bytes_at(text, start) & _FIRST_LETTER_EXACT == _TOTAL:
             break
         label, weight, at, first_entry = np.nan, 1.0, start, entries
         entries += uint64(named)
@@ -66,7 +76,8 @@ def parse_table(
             in_quotes = byte_at(text, at) == QUOTE
             at += in_quotes
             if role >= WEIGHT:
-                value, at = number_at(text, at, point)
+                value, end = number_at(text, at, point)
+                value, at = (value, end) if end >= 0 else _truth_at(text, at)
                 if at < 0:
                     return start, line, rows
                 if role >= 0:
