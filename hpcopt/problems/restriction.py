@@ -15,7 +15,7 @@ _DROPPED = np.uint32(2**32 - 1)
 
 
 def restricted(problem: LinearProblem, features: Array) -> LinearProblem:
-    """Copy the columns `features`, which are increasing and include the intercept's. It is for full-gradient solvers."""
+    """Copy the columns `features`, increasing and with the intercept's, for a full-gradient solver."""
     design, rows = problem.design, problem.design.rows
     # Frequent features come first in every row, so a set of only those never needs the rest of the row.
     parts = 1 if features[-1] < design.buffering.hot else 2

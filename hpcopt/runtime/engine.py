@@ -1,6 +1,8 @@
 """Run sweeps on real threads and ranks."""
 
+import bisect
 import math
+import operator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +21,9 @@ if TYPE_CHECKING:
 _UNSEEN_EPOCHS = 1 / 8
 # Entries that the main thread works through between two visits to MPI: about half a millisecond.
 _POLL_ENTRIES = 1 << 17
+# A rare feature is sent once the ranks together have made about this many updates to it.
+_MISSED_UPDATES = 4
+_ALWAYS_SENT = 4096
 
 
 def exchange_rate(ranks: int, options: ParallelOptions) -> tuple[int, int]:
@@ -105,7 +110,14 @@ class LiveEngine(Engine):
                 node.poll()
             if exchange == exchanges:
                 crew.finish()
-            node.publish(design.d)
+            node.publish(design.d if exchange == exchanges else self._reach(exchange))
+
+    def _reach(self, exchange: int) -> int:
+        """Return how many leading features to send. A rare one waits 2, 4, 8... exchanges, while few rows meet it."""
+        if self._options.max_delay is not None or self._design.d <= _ALWAYS_SENT:
+            return self._design.d
+        least_count = _MISSED_UPDATES * self._exchanges / (exchange & -exchange)
+        return max(bisect.bisect_right(self._design.counts, -least_count, key=operator.neg), _ALWAYS_SENT)
 
     def _node_for(self, shape: tuple[int, ...]) -> "Node":
         from hpcopt.runtime.mpi import MpiTeam

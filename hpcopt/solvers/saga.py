@@ -16,12 +16,15 @@ from hpcopt.kernels.intrinsics import prefetch
 from hpcopt.kernels.jit import struct
 from hpcopt.kernels.rows import COLD, HOT, Rows, View, add, load_margins, next_row, segment
 from hpcopt.options.run import Options
-from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.base import Certificate
+from hpcopt.problems.linear import Evaluation, LinearProblem
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.sharing import by_curvature
 from hpcopt.solvers.stochastic import StochasticSolver
+
+_PASSES_PER_REFRESH = 3
 
 
 @struct
@@ -69,26 +72,57 @@ class SagaRule(NamedTuple):
 class Saga(StochasticSolver[LinearProblem]):
     feature_state = ("iterate", "mean_gradient")
     row_state = ("slopes",)
+    other_state = ("refreshed_at",)
     guarded = True
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
         design, penalty = self.design, problem.penalty
-        self.step = options.step or 0.5 / (problem.loss.curvature * design.largest_squared_norm())
+        smoothness = problem.loss.curvature * design.largest_squared_norm()
+        self.step = options.step or 1 / (2 * smoothness + min(penalty.l2 * design.n, smoothness))
         self._feature_steps = 1 / (np.maximum(design.counts, 1) / (self.step * design.n) + penalty.l2)
         self._feature_steps[: design.first_penalised] = self.step
         slots = 2 if penalty.smooth or engine.workers == 1 else 4
         self.table = np.zeros((design.d, slots * problem.classes))
         self.iterate, self.mean_gradient = self.slot(0), self.slot(1)
         self.slopes = np.zeros((design.rows.targets.size, problem.classes))
+        self.refreshed_at = 0.0
+        self._here: Evaluation | None = None
 
     def start(self, weights: Array | None) -> None:
         self.iterate[:] = self.problem.start() if weights is None else weights
         if weights is not None:
-            evaluation = self.problem.evaluate(weights)
-            self.slopes[:] = evaluation.slopes * self.design.rows.weights[:, None]
-            self.mean_gradient[:] = evaluation.gradient
-            self.epochs += 1
+            self._refresh()
+
+    def advance(self, until: float) -> None:
+        if self.position >= self.refreshed_at + _PASSES_PER_REFRESH and until >= self.epochs + 1 and self._ranks_drift():
+            self._refresh()
+        else:
+            self._here = None
+            super().advance(until)
+
+    def _ranks_drift(self) -> bool:
+        """Say whether a rank settles along the stiffest direction long before each exchange.
+
+        It then settles where its own stored slopes were taken, and so keeps them there, apart from the other ranks'.
+        """
+        ranks, problem = self.engine.rank_level, self.problem
+        return ranks.workers > 1 and ranks.window * self.step * problem.loss.curvature * problem.spectrum.largest > 12
+
+    def _refresh(self) -> None:
+        """Take all stored slopes afresh at the iterate, which costs a full gradient."""
+        evaluation = self._evaluation()
+        np.multiply(evaluation.slopes, self.design.rows.weights[:, None], out=self.slopes)
+        self.mean_gradient[:] = evaluation.gradient
+        self.epochs += 1
+        self.refreshed_at = self.position
+
+    def _evaluation(self) -> Evaluation:
+        self._here = self._here or self.problem.evaluate(self.weights())
+        return self._here
+
+    def certify(self, weights: Array) -> Certificate:
+        return self.problem.certify(weights, None if self.problem.penalty.free else self._evaluation())
 
     def rule(self) -> SagaRule:
         problem, design = self.problem, self.design
