@@ -71,12 +71,12 @@ class JobFile:
         return {
             key.replace("-", "_"): self.checked(cls, key, value)
             for key, value in self._contents.items()
-            if not self._is_table(key)
+            if not self.has_table(key)
         }
 
     def table(self, name: str) -> dict[str, Any]:
         """Return a table's keys and values as written."""
-        return self._contents[name] if self._is_table(name) else {}
+        return self._contents[name] if self.has_table(name) else {}
 
     def checked(self, cls: Any, key: str, value: Any) -> Any:
         """Return one value, checked, with file names made relative to the job file."""
@@ -99,7 +99,7 @@ class JobFile:
         line = f", line {self._text.count(chr(10), 0, found.start()) + 1}" if found else ""
         return InputError(f"{self.path}{line}: {message}")
 
-    def _is_table(self, key: str) -> bool:
+    def has_table(self, key: str) -> bool:
         return key in self.TABLES and isinstance(self._contents.get(key), dict)
 
 

@@ -11,7 +11,8 @@ _BAR_WIDTH = 20
 
 
 class ConsoleReporter(Reporter):
-    def __init__(self, quiet: bool = False) -> None:
+    def __init__(self, quiet: bool = False, time_unit: str = "s") -> None:
+        self._time_unit = time_unit
         self._quiet, self._terminal = quiet, sys.stderr.isatty()
         self._shown_at, self._shown = -math.inf, 0
         self._bar_is_open = False
@@ -29,7 +30,7 @@ class ConsoleReporter(Reporter):
             return
         self._shown_at, self._shown = time.monotonic(), self._shown + 1
         gap = "none" if math.isnan(record["gap"]) else f"{record['gap']:.2e}"
-        work = f"epoch {record['epochs']:<7.5g} {record['seconds']:7.2f} s"
+        work = f"epoch {record['epochs']:<7.5g} {record['seconds']:7.2f} {self._time_unit}"
         text = f"{work}  objective {record['objective']:<13.10g} gap {gap}"
         if not self._terminal:
             self._line(text)

@@ -36,7 +36,7 @@ def execute(arguments: argparse.Namespace, team: Team) -> int:
 
 def run_job(options: JobOptions, team: Team, make_engine: Callable[[Design, Options], Engine] = LiveEngine) -> int:
     check_files(options)
-    with closing(ConsoleReporter(options.quiet)) as reporter:
+    with closing(ConsoleReporter(options.quiet, "s" if make_engine is LiveEngine else "simulated")) as reporter:
         result = fit(
             lambda: read_job_data(options, team), options, team, reporter, stop=EARLY_REQUEST, make_engine=make_engine
         )

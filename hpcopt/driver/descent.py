@@ -84,6 +84,7 @@ class Descent:
         self.stage_records, self.estimate_factor = [], 1.0
         self.create_solver()
         self.solver.start(weights)
+        self.engine.account(self.epochs)
         self._record_on_schedule()
         self.check_budget()
 
@@ -91,6 +92,7 @@ class Descent:
         """Do one piece of work, and record if that is due."""
         solver, before = self.solver, self.solver.epochs
         solver.advance(min(self.due, self.max_epochs) - self.earlier_epochs)
+        self.engine.account(self.epochs)
         stuck = solver.finished and (self.options.tol > 0 or solver.epochs == before)
         estimate = solver.estimated_gap()
         promising = estimate is not None and estimate * self.estimate_factor <= self._target()

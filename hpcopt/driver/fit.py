@@ -62,12 +62,13 @@ def fit(
             _check_same_coding(initial, shard.coding, str(options.init))
         watch = Stopwatch()
         data = identify_data(shard, team, options.dtype, hashed=output is not None)
-        reporter.notice(
-            f"{data['rows']:,} rows, {data['features']:,} features, {data['entries']:,} non-zeros; "
-            f"{team.size} rank(s) of {team.threads} thread(s)"
-        )
         problem = build_problem(deal(shard, team), options, team)
         engine = make_engine(problem.design, options)
+        reporter.notice(
+            f"{data['rows']:,} rows, {data['features']:,} features, {data['entries']:,} non-zeros; "
+            f"{engine.rank_level.workers} {'' if engine.virtual_seconds is None else 'simulated '}rank(s) "
+            f"of {team.threads} thread(s)"
+        )
         descent = Descent(problem, engine, options, reporter, watch)
         run = _Run(descent, output, data, shard.coding)
         del shard

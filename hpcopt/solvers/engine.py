@@ -47,6 +47,12 @@ class Engine(ABC):
         Return `View.totals`, summed over all workers.
         """
 
+    def account(self, epochs: float) -> None:  # noqa: B027
+        """Hear the epochs of all work so far. A simulation charges for those that were not in its sweeps."""
+
+    def resume_at(self, epochs: float, seconds: float) -> None:  # noqa: B027
+        """Hear where a resumed run's trace ends."""
+
     @abstractmethod
     def traffic(self) -> Array:
         """Return the bytes and the messages that this process has sent in sweeps."""

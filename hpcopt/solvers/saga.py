@@ -95,7 +95,11 @@ class Saga(StochasticSolver[LinearProblem]):
             self._refresh()
 
     def advance(self, until: float) -> None:
-        if self.position >= self.refreshed_at + _PASSES_PER_REFRESH and until >= self.epochs + 1 and self._ranks_drift():
+        if (
+            self.position >= self.refreshed_at + _PASSES_PER_REFRESH
+            and until >= self.epochs + 1
+            and self._ranks_drift()
+        ):
             self._refresh()
         else:
             self._here = None

@@ -62,7 +62,9 @@ def test_run_predict_and_summary(ranks, train, tmp_path):
 
     before = (tmp_path / "run.h5").read_bytes()
     assert "--overwrite" in refusal("run", *flags, cwd=tmp_path, ranks=ranks)
-    assert "none.svm" in refusal("run", "--data", "none.svm", "--out", "run.h5", "--overwrite", cwd=tmp_path, ranks=ranks)
+    assert "none.svm" in refusal(
+        "run", "--data", "none.svm", "--out", "run.h5", "--overwrite", cwd=tmp_path, ranks=ranks
+    )
     assert (tmp_path / "run.h5").read_bytes() == before
 
 

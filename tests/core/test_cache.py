@@ -16,7 +16,11 @@ def test_an_edit_to_a_callee_in_another_file_is_noticed(tmp_path):
     shutil.copytree(ROOT / "hpcopt", tmp_path / "hpcopt", ignore=shutil.ignore_patterns("__pycache__"))
 
     def owners_and_hits():
-        environment = {"HPCOPT_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+        environment = {
+            "HPCOPT_CACHE_DIR": str(tmp_path / "cache"),
+            "TMPDIR": str(tmp_path),
+            "PYTHONDONTWRITEBYTECODE": "1",
+        }
         return run([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment).stdout.strip().rsplit(" ", 1)
 
     (cold, cold_hits), (warm, warm_hits) = owners_and_hits(), owners_and_hits()

@@ -61,7 +61,9 @@ def test_float32_is_kept_or_chosen():
 
 
 def test_a_seed_repeats_bit_for_bit_and_tol_0_spends_the_budget():
-    first, again, other = (quiet_solve(*make_data(), solver="saga", tol=0, max_epochs=2.5, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (
+        quiet_solve(*make_data(), solver="saga", tol=0, max_epochs=2.5, seed=seed) for seed in (1, 1, 2)
+    )
     assert first.coef.tobytes() == again.coef.tobytes() != other.coef.tobytes()
     assert (first.status, first.trace.epochs.tolist()) == ("budget", [0, 1, 2, 2.5])
     assert np.all(np.diff(first.trace.online_loss) > 0)
@@ -128,7 +130,9 @@ def test_a_users_own_loss(solver):
     from scipy.optimize import minimize
 
     X, y = make_data("squared")
-    best = minimize(lambda w: np.log(np.cosh(X @ w[1:] + w[0] - y)).mean() + 0.005 * w[1:] @ w[1:], np.zeros(16), tol=1e-12)
+    best = minimize(
+        lambda w: np.log(np.cosh(X @ w[1:] + w[0] - y)).mean() + 0.005 * w[1:] @ w[1:], np.zeros(16), tol=1e-12
+    )
     loss = hpcopt.Loss(log_cosh, log_cosh_slope, curvature=1.0, lower_bound=0.0)
     result = quiet_solve(X, y, loss=loss, l2=0.01, intercept=True, tol=1e-7, solver=solver)
     assert result.status == "converged"

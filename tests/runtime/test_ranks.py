@@ -43,7 +43,9 @@ def solve_all(team, optima):
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_ranks_reach_the_optimum_of_rows_sorted_by_label(transport):
-    optima = [float(cvxpy_optimum(*make_data(problem["loss"], rows=400, features=30), **problem)) for problem in PROBLEMS]
+    optima = [
+        float(cvxpy_optimum(*make_data(problem["loss"], rows=400, features=30), **problem)) for problem in PROBLEMS
+    ]
     on_ranks(solve_all, optima, ranks=3, transport=transport)
 
 

@@ -59,7 +59,9 @@ def all_on_ranks(team, optima):
 
 
 def test_every_solver_nears_the_optimum_on_ranks():
-    on_ranks(all_on_ranks, {name: optimum_of(name) for name, spec in LINEAR.items() if spec.ranks}, ranks=3, timeout=290)
+    on_ranks(
+        all_on_ranks, {name: optimum_of(name) for name, spec in LINEAR.items() if spec.ranks}, ranks=3, timeout=290
+    )
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -112,9 +114,13 @@ def test_a_run_imports_only_the_solver_and_the_loss_that_it_uses():
         "hpcopt.solve(numpy.eye(4), [0, 1, 0, 1], solver='saga', threads=1)\n"
         "print(*sys.modules)"
     )
-    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, timeout=200, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, timeout=200, check=True
+    )
     modules = set(done.stdout.split())
-    assert {name for name in modules if name.startswith("hpcopt.problems.losses.")} == {"hpcopt.problems.losses.logistic"}
+    assert {name for name in modules if name.startswith("hpcopt.problems.losses.")} == {
+        "hpcopt.problems.losses.logistic"
+    }
     assert {spec.name for spec in SOLVERS if f"hpcopt.solvers.{spec.where.split(':')[0]}" in modules} == {"saga"}
     assert not modules & {"mpi4py", "h5py", "matplotlib", "sklearn"}
     assert "saga" in solver_names()

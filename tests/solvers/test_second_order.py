@@ -25,7 +25,9 @@ def test_the_two_loop_recursion_is_scipys():
 def test_the_hessian_is_the_derivative_of_the_gradient(loss):
     problem = started_solver(*make_data(loss), solver="newton", loss=loss, intercept=True).problem
     x, direction = np.random.default_rng(1).standard_normal((2, problem.design.d, problem.classes))
-    difference = (problem.evaluate(x + 1e-6 * direction).gradient - problem.evaluate(x - 1e-6 * direction).gradient) / 2e-6
+    difference = (
+        problem.evaluate(x + 1e-6 * direction).gradient - problem.evaluate(x - 1e-6 * direction).gradient
+    ) / 2e-6
     np.testing.assert_allclose(hessian(problem, problem.evaluate(x)) @ direction.ravel(), difference.ravel(), atol=1e-8)
 
 

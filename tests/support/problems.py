@@ -85,9 +85,7 @@ def cvxpy_optimum(X, y, *, loss="logistic", l1=0.0, l2=0.0, constraint=None, int
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem = cp.Problem(cp.Minimize(total), limits)
-        return problem.solve(
-            "CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
-        )
+        return problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
 
 
 def quiet_solve(X, y, **options):
