@@ -9,7 +9,8 @@ from hpcopt.datasets.source import Fault, Request, quoted
 from hpcopt.datasets.text.cells import as_float, finite, is_number
 from hpcopt.datasets.text.labels import numeric_label, usual_type
 from hpcopt.datasets.text.libsvm_kernel import NO_LABELS, NUMBERS, WORDS, parse_libsvm
-from hpcopt.datasets.text.lines import ParsedRows, Row, TextSource
+from hpcopt.datasets.text.lines import Row, TextSource
+from hpcopt.datasets.text.parsed import ParsedRows
 
 VOWPAL_WABBIT = "this is Vowpal Wabbit's format, which hpcopt does not read. Rewrite rows as `label index:value ...`"
 _LABEL_CODES = {None: NO_LABELS, "numbers": NUMBERS, "words": WORDS}

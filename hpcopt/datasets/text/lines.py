@@ -9,12 +9,12 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.source import Batch, Fault, Source
+from hpcopt.datasets.text.parsed import ParsedRows
 from hpcopt.datasets.text.streams import Stream
 from hpcopt.datasets.words import spans_of
 
 LONGEST_LINE = 1 << 28
 _PADDING = 16  # the parsers load eight bytes at a time
-_BATCH_ROWS = 1 << 16
 
 
 class Block(NamedTuple):
@@ -33,33 +33,6 @@ class Row(NamedTuple):
     values: list[float]
     label: float | str = math.nan
     weight: float = 1.0
-
-
-class ParsedRows(NamedTuple):
-    """Where a compiled parser writes: the arrays of a Batch, with room to spare."""
-
-    indptr: Array
-    ids: Array
-    values: Array
-    labels: Array
-    weights: Array
-    label_spans: Array
-    lines: Array
-
-    @classmethod
-    def for_text(cls, size: int) -> "ParsedRows":
-        entries, rows = size // 2 + 2, _BATCH_ROWS  # an entry takes a digit and a delimiter at least
-        by_row = [np.empty(rows, kind) for kind in (np.float64, np.float64, np.uint64, np.int64)]
-        return cls(np.zeros(rows + 1, np.int64), np.empty(entries, np.uint64), np.empty(entries), *by_row)
-
-    def batch(self, rows: int, text: Array, lines_read: int, offset: int) -> Batch:
-        entries = self.indptr[rows]
-        return Batch(
-            *(self.indptr[: rows + 1], self.ids[:entries], self.values[:entries]),
-            *(self.labels[:rows], self.weights[:rows], self.label_spans[:rows], text, self.lines[:rows]),
-            lines_read,
-            offset,
-        )
 
 
 def blocks(stream: Stream, start: int = 0, stop: int | None = None, overlap: bool = False) -> Iterator[Block]:
@@ -138,7 +111,7 @@ class TextSource(Source):
                     yield out.batch(rows, text, line, offset)
                 if at == size:
                     break
-                if rows < _BATCH_ROWS:
+                if rows < out.labels.size:
                     begin, at, line = at, buffer.index(b"\n", at) + 1, line + 1
                     try:
                         row = self.parse_line(clean_line(buffer[begin:at]))

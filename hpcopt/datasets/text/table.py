@@ -12,7 +12,8 @@ from hpcopt.datasets.text.cells import as_float, finite, is_missing, is_number
 from hpcopt.datasets.text.columns import Columns
 from hpcopt.datasets.text.labels import numeric_label, usual_type
 from hpcopt.datasets.text.layout import Layout, cells_of, decimal_mark, find_layout
-from hpcopt.datasets.text.lines import ParsedRows, Row, TextSource
+from hpcopt.datasets.text.lines import Row, TextSource
+from hpcopt.datasets.text.parsed import ParsedRows
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 

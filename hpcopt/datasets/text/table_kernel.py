@@ -5,7 +5,7 @@ from numpy import uint64
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.text.bits import byte_at, eight_bytes_at
-from hpcopt.datasets.text.lines import ParsedRows
+from hpcopt.datasets.text.parsed import ParsedRows, add_row
 from hpcopt.datasets.text.tokens import HASH, PERCENT, QUOTE, SPACE, TAB, next_line, number_at, skip_blanks
 from hpcopt.kernels.jit import exact_inline, exact_kernel
 
@@ -115,7 +115,5 @@ def parse_table(
         if after < 0:
             break
         start, line = after, line + 1
-        out.labels[rows], out.weights[rows], out.lines[rows] = label, weight, line
-        rows += 1
-        out.indptr[rows] = entries
+        rows = add_row(out, rows, entries, label, weight, line)
     return start, line, rows
