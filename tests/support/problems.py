@@ -96,7 +96,7 @@ def quiet_solve(X, y, **options):
 
 
 def assert_certified(result, X, y, optimum, within, **problem):
-    """The stored objective is the model's, the model is feasible and near the optimum, and every gap is a true bound."""
+    """The stored objective is the model's, the model is feasible and near the optimum, and no gap is too small."""
     assert np.isclose(objective(X, y, result.coef, result.intercept, **problem), result.objective, rtol=1e-10)
     assert is_feasible(result.coef, problem.get("constraint"))
     slack = 2e-8 * abs(optimum) + 2e-9 * (abs(optimum) < 0.01)
