@@ -39,10 +39,8 @@ def _analysis(name: str, run: Run) -> Analysis:
         else:
             _draw_folds(figure, scores[0], metric)
 
-    note = (
-        f"{run.name}: {run.attributes.get('solver')}, by the method {about.get('method', 'unknown')} on {folds:,} folds."
-        + (" A line is the mean of the folds, and its band one standard error." if varied else "")
-    )
+    note = f"{run.name}: {run.attributes.get('solver')}, by the method {about.get('method')} on {folds:,} folds."
+    note += " A line is the mean of the folds, and its band one standard error." if varied else ""
     return Analysis(name, "Cross-validation", describe(run, list(grid)), run.simulated, note, summary, {}, draw)
 
 

@@ -55,7 +55,7 @@ _OPEN_ROWS = 24
 def write_report(
     results: Sources, out: str | os.PathLike[str], target: float | None = None, *, absolute: bool = False
 ) -> Path:
-    """Write index.html, each figure as PNG and PDF and each table as CSV to the folder `out`. Return the page's path."""
+    """Write index.html, each figure as PNG and PDF and each table as CSV to `out`. Return the page's path."""
     require_matplotlib()
     runs, folder = load_runs(results), Path(out)
     analyses = [*convergence(runs, target, absolute=absolute), *speedup(runs, target, absolute=absolute)]
