@@ -16,7 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
-from hpcopt.analysis import speedup
+from hpcopt.analysis import speedup  # noqa: E402
 
 WORKERS, TOPOLOGIES, TARGET, ALLOWED = (2, 4, 8), ("tree", "cyclic"), 1e-6, 0.25
 HPCOPT = [sys.executable, "-m", "hpcopt"]
