@@ -58,9 +58,10 @@ def test_delay_hides_communication():
     assert np.all(times.delays[:, 1:] == 1)
 
 
-@pytest.mark.parametrize(("rows", "a_round"), [(64, 64), (8, 15 * 4)])
-def test_the_cyclic_master_keeps_up_only_with_matched_batches(rows, a_round):
-    times = timetable(network(workers=16, topology="cyclic", message_cost=4), even(16, 200, rows), 1)
+@pytest.mark.parametrize(("rows", "max_delay", "a_round"), [(64, 2, 64), (64, 1, 64 + 2 * 4), (8, 2, 15 * 4)])
+def test_the_cyclic_master_keeps_up_only_with_matched_batches(rows, max_delay, a_round):
+    """At a delay of 1 a worker also waits for its answer."""
+    times = timetable(network(workers=16, topology="cyclic", message_cost=4), even(16, 200, rows), max_delay)
     assert times.duration == pytest.approx(200 * a_round, rel=0.01)
     assert np.unique(times.applied).size == 16 * 200
 
