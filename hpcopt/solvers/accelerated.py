@@ -12,8 +12,9 @@ from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import prox
 from hpcopt.solvers.base import Names
 from hpcopt.solvers.engine import Engine
+from hpcopt.solvers.line_search import TRIALS
 from hpcopt.solvers.margins import at_margins, excess_over_tangent
-from hpcopt.solvers.stepped import TRIALS, SteppedSolver
+from hpcopt.solvers.stepped import SteppedSolver
 
 
 class AcceleratedSolver(SteppedSolver):
@@ -48,7 +49,7 @@ class AcceleratedSolver(SteppedSolver):
                 there = at_margins(problem, margins + weight * (margins - earlier))
                 trial = prox(problem.penalty, ahead - step * design.correlate(there.slopes), step)
                 move, new_margins = trial - ahead, design.margins(trial)
-                if self.rule == "constant" or self.negligible(move):
+                if self.rule == "fixed" or self.negligible(move):
                     break
                 excess = excess_over_tangent(problem, there, at_margins(problem, new_margins))
             if excess <= inner(move, move) / (2 * step) < np.inf:
