@@ -1,4 +1,7 @@
-"""Apply a model to data: one prediction a line, in the order of the rows and in your own labels."""
+"""Apply a model to data: one prediction a line, in the order of the rows and in your own labels.
+
+For a cut, a line is a node and its terminal.
+"""
 
 import argparse
 import math
@@ -14,7 +17,15 @@ from hpcopt.arrays import Array
 from hpcopt.cli.flags import add_options, given_options
 from hpcopt.datasets.read import read_shard
 from hpcopt.datasets.shard import Shard
-from hpcopt.driver.prediction import check_predictable, data_kind, margins_of, predictions_of, probabilities_of
+from hpcopt.driver.prediction import (
+    check_predictable,
+    data_kind,
+    margins_of,
+    node_sides,
+    predictions_of,
+    probabilities_of,
+    whole_pairs,
+)
 from hpcopt.driver.provenance import coding_of
 from hpcopt.errors import InputError, RunError
 from hpcopt.options.declare import build
@@ -28,7 +39,14 @@ from hpcopt.team import Team
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="RUN.h5", help="a result file")
-    parser.add_argument("--data", nargs="+", action="extend", required=True, metavar="FILE", help="the rows to predict")
+    parser.add_argument(
+        "--data",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="the rows to predict (optional for a cut)",
+    )
     parser.add_argument("--out", metavar="FILE", help="write here, not to standard output")
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--probabilities", action="store_true", help="print each class's probability, in sorted order")
@@ -45,6 +63,13 @@ def execute(arguments: argparse.Namespace, team: Team) -> int:
     if result.status not in ("converged", "budget"):
         warnings.warn(f"{arguments.model} is from an unfinished run ({result.status})", stacklevel=1)
     choose_threads(team, None)
+    if data_kind(result) == "edges":
+        if arguments.margins:
+            raise InputError(f"{arguments.model} holds a cut, which has no margins")
+        _show_sides(result, arguments, options, team)
+        return 0
+    if not arguments.data:
+        raise InputError("give the rows to predict with --data FILE")
     shard = read_shard(arguments.data, options, team, kind=data_kind(result), coding=coding_of(result))
     margins = margins_of(result, shard)
     predictions = predictions_of(margins, result.classes)
@@ -53,6 +78,21 @@ def execute(arguments: argparse.Namespace, team: Team) -> int:
     if (score := _score(result, shard, predictions, team)) and team.rank == 0:
         print(score, file=sys.stderr)
     return 0
+
+
+def _show_sides(result: Result, arguments: argparse.Namespace, options: ReadOptions, team: Team) -> None:
+    """Write all nodes of a cut, or those of the edges in `--data`, with the weight of these edges that it cuts."""
+    nodes, sides = node_sides(result)
+    shown, value = np.ones(nodes.size, np.int64), float(result.datasets["model/cut_value"])
+    if arguments.data:
+        shard = read_shard(arguments.data, options, team, kind="edges", coding=coding_of(result))
+        shown = team.reduce(np.bincount(shard.indices, minlength=nodes.size))
+        rows, ends = whole_pairs(shard)
+        value = team.reduce(np.array([shard.labels[rows] @ (sides[ends[:, 0]] != sides[ends[:, 1]])]))[0]
+    lines = np.strings.add(np.strings.add(nodes, "\t"), sides)
+    _write(lines[(shown > 0) & (team.rank == 0)], arguments.out, team)
+    if team.rank == 0:
+        print(f"the cut edges weigh {value:.10g}", file=sys.stderr)
 
 
 def _write(shown: Array, path: str | None, team: Team) -> None:

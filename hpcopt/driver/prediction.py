@@ -5,6 +5,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.datasets.shard import Shard
 from hpcopt.errors import InputError
+from hpcopt.options.objective import ObjectiveOptions
 from hpcopt.results.result import Result
 
 
@@ -20,11 +21,14 @@ def check_predictable(result: Result, name: str, probabilities: bool) -> None:
 
 def data_kind(result: Result) -> str:
     """Return the `kind` in which to read data for this model."""
-    return "prices" if result.attributes["objective"].get("loss") == "portfolio" else "labelled"
+    objective = result.attributes["objective"]
+    return ObjectiveOptions(problem=objective.get("problem", "linear"), loss=objective.get("loss", "")).data_kind
 
 
 def margins_of(result: Result, shard: Shard) -> Array:
-    """Return a_i·w + b: (rows,), or (rows, classes) for the multinomial loss."""
+    """Return a_i·w + b: (rows,), or (rows, classes) for the multinomial loss. A completion gives ratings."""
+    if data_kind(result) == "ratings":
+        return _ratings(result, shard)
     from scipy.sparse import csr_array
 
     matrix = csr_array((shard.values, shard.indices.view(np.int32), shard.indptr), (shard.rows, len(result.coef)))
@@ -43,3 +47,24 @@ def probabilities_of(margins: Array) -> Array:
     from scipy.special import softmax
 
     return softmax(margins if margins.ndim == 2 else np.stack([np.zeros_like(margins), margins], axis=1), axis=1)
+
+
+def whole_pairs(shard: Shard) -> tuple[Array, Array]:
+    """Return the rows whose two features the model knows, and those features: (rows, 2)."""
+    rows = np.flatnonzero(np.diff(shard.indptr) == 2)
+    return rows, shard.indices[shard.indptr[rows, None] + np.arange(2)]
+
+
+def node_sides(result: Result) -> tuple[Array, Array]:
+    """Return the names of a cut's nodes, and the name of each one's terminal."""
+    sides = result.datasets["model/sides"]
+    nodes = result.datasets.get("coding/nodes", np.arange(sides.size))
+    return nodes.astype(str), np.array(result.attributes["objective"]["terminals"])[sides]
+
+
+def _ratings(result: Result, shard: Shard) -> Array:
+    """A user or item that the model has not seen has no factors, and gets the offset."""
+    ratings, (rows, pairs) = np.full(shard.rows, result.intercept), whole_pairs(shard)
+    for column in result.coef.T:
+        ratings[rows] += column[pairs[:, 0]] * column[pairs[:, 1]]
+    return ratings

@@ -2,4 +2,22 @@
 
 from hpcopt.solvers.catalog.spec import SolverSpec
 
-SOLVERS: list[SolverSpec] = []
+SOLVERS = [
+    SolverSpec(
+        name="hogwild",
+        where="hogwild_completion:HogwildCompletion",
+        method="lock-free SGD on the two factors",
+        cost="the rank",
+        problem="completion",
+        max_epochs=400.0,
+        options={"step": (), "step_rule": ("geometric", "constant")},
+    ),
+    SolverSpec(
+        name="hogwild",
+        where="hogwild_cut:HogwildCut",
+        method="lock-free subgradient steps on the relaxed cut, averaged and rounded",
+        cost="the number of terminals",
+        problem="cut",
+        options={"step": (), "step_rule": ("sqrt", "constant")},
+    ),
+]
