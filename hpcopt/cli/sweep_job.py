@@ -12,6 +12,7 @@ from hpcopt.cli.flags import JobFile, given_options
 from hpcopt.errors import InputError
 from hpcopt.options import declare
 from hpcopt.options.job import JobOptions
+from hpcopt.options.simulation import SimulationOptions
 from hpcopt.selection.sweep import Case, Setting, Settings, grid, label_of
 from hpcopt.solvers.catalog import check_solver
 
@@ -27,24 +28,20 @@ class _Launch:
 class SweepJob:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._job = job = JobFile(arguments.job)
-        self._classes: list[Any] = [JobOptions, _Launch]
-        self._simulated = bool(job.table("simulate"))
-        if self._simulated:
-            from hpcopt.options.simulation import SimulationOptions
-
-            self._classes.insert(1, SimulationOptions)
-        given = given_options(arguments, JobOptions)
+        self._class: Any = SimulationOptions if job.has_table("simulate") else JobOptions
+        given = given_options(arguments, self._class)
         self.overwrite, self.quiet = bool(given.get("overwrite")), bool(given.get("quiet"))
         if not given.get("out"):
             raise InputError("give the folder for the results with --out DIR")
         self.folder = Path(given["out"]).absolute()
         self._fixed = {name: self._portable(name, value) for name, value in given.items() if name not in _NOT_SWEPT}
-        self._fixed |= {name: setting.value for name, setting in self._settings(job.table("simulate")).items()}
         self._flags = {
-            name: [Setting(self._fixed[name], self._label(name, given[name], given[name]))]
-            for name in self._fixed.keys() & given.keys()
-            if getattr(arguments, name) is not None
+            name: [Setting(value, self._label(name, given[name], given[name]))]
+            for name, value in self._fixed.items()
+            if getattr(arguments, name, None) is not None
         }
+        simulated = self._settings(job.table("simulate"))
+        self._fixed |= {name: setting.value for name, setting in simulated.items() if name not in self._flags}
         if arguments.ranks:
             counts = [declare.checked(_Launch, "ranks", count) for count in arguments.ranks]
             self._flags["ranks"] = [Setting(count, str(count)) for count in counts]
@@ -82,29 +79,30 @@ class SweepJob:
         if name in _NOT_SWEPT:
             raise self._job.error(key, f"{key} cannot be swept: each case gets its own result file")
         value = self._job.checked(self._class_of(name), key, written)
-        return Setting(self._portable(name, value, written), self._label(name, value, written))
+        return Setting(self._portable(name, value), self._label(name, value, written))
 
     def _case(self, name: str, settings: Settings) -> Case:
         values = self._fixed | {key: setting.value for key, setting in settings.items()}
         for one, other in (("data", "generate"), ("generate", "data")):
             if one in self._flags or (one in settings and other not in settings and other not in self._flags):
                 values.pop(other, None)
-        ranks = values.pop("ranks", 1) if self._class_of("ranks") is _Launch else 1
-        job = {key: value for key, value in values.items() if self._class_of(key) is JobOptions}
+        ranks = values.pop("ranks", 1)
         try:
-            options = declare.build(JobOptions, job)
-            if self._simulated:
-                job["simulate"] = {key: value for key, value in values.items() if key not in job}
+            if self._class is SimulationOptions:
                 if ranks > 1:
-                    raise InputError("a simulation is one process, so it takes no ranks")
-            check_solver(options, ranks)
+                    raise InputError("a simulation is one process; vary `workers` in place of `ranks`")
+                options = declare.build(self._class, {"threads": 1, **values})
+                check_solver(options, options.workers)
+            else:
+                options = declare.build(self._class, values)
+                check_solver(options, ranks)
             _check_inputs(options)
         except InputError as error:
             raise InputError(f"{self._job.path}, case {name}: {error}") from None
-        return Case(self.folder, name, ranks, options, job)
+        return Case(self.folder, name, ranks, options, values)
 
     def _class_of(self, name: str) -> Any:
-        return next((cls for cls in self._classes if name in cls.__dataclass_fields__), JobOptions)
+        return _Launch if name == "ranks" else self._class
 
     def _check_of(self, name: str) -> Any:
         return self._class_of(name).__dataclass_fields__[name].metadata["check"]
@@ -115,16 +113,14 @@ class SweepJob:
         value = declare.checked(self._class_of(name), name, value)
         return label_of("x".join(map(str, value)) if isinstance(value, tuple) else value)
 
-    def _portable(self, name: str, value: Any, written: Any = None) -> Any:
+    def _portable(self, name: str, value: Any) -> Any:
         """Return a value as another job file, in another folder, must hold it."""
         value, check = declare.checked(self._class_of(name), name, value), self._check_of(name)
         if check is declare.paths:
             return [_absolute(one) for one in value]
         if check is declare.path:
             return os.path.abspath(value)
-        if isinstance(value, bool | int | float | str):
-            return value
-        return written if written is not None else value if isinstance(value, tuple) else str(value)
+        return value if isinstance(value, bool | int | float | str | tuple) else str(value)
 
 
 def _absolute(pattern: str) -> str:
@@ -136,6 +132,8 @@ def _absolute(pattern: str) -> str:
 def _check_inputs(options: JobOptions) -> None:
     if (options.data is None) == (options.generate is None):
         raise InputError("give the data with --data FILE, or else --generate")
-    for pattern in filter(None, (*(options.data or ()), options.init, options.label_file)):
+    for pattern in filter(
+        None, (*(options.data or ()), options.init, options.label_file, getattr(options, "edges", None))
+    ):
         if not (os.path.exists(pattern) or any(glob.iglob(pattern, recursive=True))):
             raise InputError(f"{pattern}: no such file")

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 from hpcopt.errors import InputError
 from hpcopt.options.declare import flag_of
 from hpcopt.options.job import JobOptions
+from hpcopt.options.simulation import SimulationOptions
 from hpcopt.results.files import load
 
 _LONGEST_NAME = 160
 # These change no result.
 _INCIDENTAL = {"out", "resume", "overwrite", "quiet", "checkpoint_every", "rank_timeout"}
 # A run can be continued after a change to these. It compares the data by content itself.
-_RESUMABLE = {"tol", "max_epochs", "max_seconds", "data", "label_file"}
+_RESUMABLE = {"tol", "max_epochs", "max_seconds", "record_every", "data", "label_file"}
 
 
 class Setting(NamedTuple):
@@ -46,7 +47,7 @@ class Case:
 
     @property
     def program(self) -> list[str]:
-        return [sys.executable, "-m", "hpcopt", "simulate" if "simulate" in self.job else "run"]
+        return [sys.executable, "-m", "hpcopt", "simulate" if isinstance(self.options, SimulationOptions) else "run"]
 
     def finished_status(self) -> str | None:
         """Return how its run ended, or None if there is work left. Refuse a result that other options made."""
@@ -107,13 +108,6 @@ def _digest(text: str) -> str:
 
 
 def _as_toml(job: Mapping[str, Any]) -> str:
-    def lines(table: Mapping[str, Any]) -> Iterable[str]:
-        # JSON's numbers, lists and strings are TOML's too, but for the DEL character.
-        return (
-            f"{key} = {json.dumps(value, ensure_ascii=False)}\n".replace("\x7f", "\\u007f")
-            for key, value in table.items()
-            if not isinstance(value, dict)
-        )
-
-    tables = (f"\n[{key}]\n{''.join(lines(table))}" for key, table in job.items() if isinstance(table, dict))
-    return "".join([*lines(job), *tables])
+    """JSON's numbers, lists and strings are TOML's too, but for the DEL character."""
+    text = "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in job.items())
+    return text.replace("\x7f", "\\u007f")
