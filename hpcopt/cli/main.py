@@ -1,6 +1,8 @@
 """The `hpcopt` command: find the subcommand, run it on the launcher's ranks, and report errors once."""
 
 import argparse
+import atexit
+import errno
 import importlib
 import os
 import signal
@@ -44,6 +46,9 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     # A scheduler's warning may come while the libraries are still loading, and would kill the process.
     signal.signal(signal.SIGUSR1, EARLY_REQUEST.handle)
+    # A launcher that sees one rank exit with 75 may signal the others, whose deaths would then decide its status.
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        atexit.register(signal.signal, number, signal.SIG_IGN)
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
     from hpcopt.runtime.launch import announced_rank, world_team
@@ -68,7 +73,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1 if team.size == 1 else _fail(team, "the output was closed", 1)
-    except Exception:
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return _fail(team, f"cannot write {error.filename or 'the output'}: {error.strerror}", 1)
         if team.size == 1:
             raise
         team.abort(f"rank {team.rank} failed:\n{traceback.format_exc()}", 1)

@@ -11,6 +11,8 @@ from hpcopt.results.output import Output
 from hpcopt.solvers.auto import Stage
 from hpcopt.solvers.catalog import find_solver
 
+_SHORT_SECONDS = 60.0
+
 
 def write_checkpoint(descent: Descent, output: Output, data: dict[str, Any]) -> None:
     """The trace must end with a record of the current state, or of an earlier one."""
@@ -21,6 +23,7 @@ def write_checkpoint(descent: Descent, output: Output, data: dict[str, Any]) -> 
         "objective": descent.problem.describe(),
         "tuning": {**descent.options.tuning(), "regret": descent.regret},
         "seconds": descent.watch.seconds(),
+        "simulated": descent.engine.virtual_seconds is not None,
         "descent": {**state, "earlier_bytes": descent.earlier_bytes + float(sent)},
     }
     model = {f"model/{name}": array for name, array in descent.problem.model(descent.weights).items()}
@@ -43,10 +46,11 @@ def resume(descent: Descent, output: Output, data: dict[str, Any]) -> bool:
         raise InputError(f"cannot resume {output.path}: it is not the result of a run")
     _check_same(output.path, result.attributes, descent, data)
     # A run that was killed before its first checkpoint has done little, and starting again keeps it reproducible.
-    if result.status != "converged" and result.trace.seconds[-1] < 60:
+    if result.status == "diverged" or (result.status == "running" and result.trace.seconds[-1] < _SHORT_SECONDS):
+        descent.reporter.notice(f"{output.path} has no checkpoint, so the run starts afresh")
         return False
     _take_trace(descent, result.group("trace"), float(result.trace.seconds[-1]))
-    if result.gap <= descent.options.tol * abs(result.objective):
+    if result.status == "converged" and result.gap <= descent.options.tol * abs(result.objective):
         raise AlreadyConverged(result)
     _warm_start(descent, result.group("model"), result.attributes["solvers_run"])
     return True
@@ -93,6 +97,7 @@ def _warm_start(descent: Descent, model: dict[str, Array], solvers_run: list[str
 def _take_trace(descent: Descent, columns: dict[str, Array], seconds: float) -> None:
     descent.trace = [dict(zip(columns, map(float, row), strict=True)) for row in zip(*columns.values(), strict=True)]
     descent.watch.offset += seconds
+    descent.engine.resume_at(descent.trace[-1]["epochs"], descent.trace[-1]["seconds"])
 
 
 def _check_same(path: str, stored: dict[str, Any], descent: Descent, data: dict[str, Any]) -> None:
@@ -106,6 +111,8 @@ def _check_same(path: str, stored: dict[str, Any], descent: Descent, data: dict[
     for name, value in descent.problem.describe().items():
         if stored["objective"].get(name) != value:
             differences.append(f"{flag_of(name)} was {stored['objective'].get(name)} and is now {value}")
+    if stored["simulated"] != (descent.engine.virtual_seconds is not None):
+        differences.append("one run is simulated and the other real")
     if differences:
         raise InputError(
             f"cannot resume {path}: {'; '.join(differences)}. To start a new run from its model, use --init"

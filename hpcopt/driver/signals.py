@@ -1,20 +1,27 @@
 """Turn the signals that ask a job to stop into a flag, which the run reads between pieces of work."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+# One Ctrl-C can arrive twice: from the terminal, and passed on by a launcher or by `timeout`.
+_ECHO_SECONDS = 0.5
 
 
 class StopRequest:
     signal_number = 0
+    _first_ctrl_c = math.inf
 
     def handle(self, number: int, frame: Any) -> None:
-        if number == self.signal_number == signal.SIGINT:
-            raise KeyboardInterrupt
+        if number == signal.SIGINT:
+            self._first_ctrl_c = min(self._first_ctrl_c, time.monotonic())
+            if time.monotonic() - self._first_ctrl_c > _ECHO_SECONDS:
+                raise KeyboardInterrupt
         self.signal_number = number
 
 

@@ -12,7 +12,9 @@ def preferred_folder() -> Path:
         return Path(chosen)
     if numbas := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(numbas) / "hpcopt"
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hpcopt"
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    # A container's user may have no home, and "~" would then name a folder here.
+    return caches / "hpcopt" if caches.is_absolute() else node_folder() or Path(os.devnull)
 
 
 def is_writable(folder: Path) -> bool:

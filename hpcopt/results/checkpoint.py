@@ -87,8 +87,11 @@ class Checkpoint:
         found: Any = None
         with self._team.together():
             if self._team.rank == 0:
-                with opened(self._path, "checkpoint") as file:
-                    found = reader(file)
+                try:
+                    with opened(self._path, "checkpoint") as file:
+                        found = reader(file)
+                except InputError as error:
+                    raise InputError(f"{error}. Remove it to resume from the result's model instead") from None
         return self._team.broadcast(found)
 
 

@@ -40,7 +40,8 @@ class WriterLock:
         self._released.set()
         self._heart.join()
         if self._is_mine():
-            self._path.unlink(missing_ok=True)
+            with suppress(OSError):
+                self._path.unlink()
 
     def _is_mine(self) -> bool:
         return (_read(self._path) or {}).get("token") == self._owner["token"]
@@ -88,7 +89,10 @@ class WriterLock:
             where = f"process {holder['pid']} on {holder['host']}"
             raise InputError(f"{self._result} is being written by another job ({where}); choose another --out")
         if holder is not None and _read(self._path) == first:
-            self._path.unlink(missing_ok=True)
+            try:
+                self._path.unlink(missing_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot remove {self._path}, which a dead job left: {error.strerror}") from None
 
 
 def is_held(result_path: str) -> bool:
@@ -105,6 +109,7 @@ def _this_process() -> dict[str, Any]:
     job = os.environ.get("SLURM_JOB_ID")
     return {
         "host": socket.gethostname(),
+        "user": os.getuid(),
         "pid": os.getpid(),
         "pid_space": _pid_space(),
         "born": _birth(os.getpid()),
@@ -116,7 +121,8 @@ def _this_process() -> dict[str, Any]:
 def _is_alive(holder: dict[str, Any]) -> bool | None:
     """Return None where only the heartbeat can tell."""
     me = _this_process()
-    if me["pid_space"] and holder.get("pid_space") == me["pid_space"]:
+    # Many clusters hide other users' processes.
+    if me["pid_space"] and (holder.get("pid_space"), holder.get("user")) == (me["pid_space"], me["user"]):
         return _birth(holder["pid"]) == holder["born"]
     requeued = me["job"] and holder.get("job") == me["job"] and holder["restarts"] != me["restarts"]
     return False if requeued else None

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,10 @@ from hpcopt.team import Team, usable_cpus
 # SLURM_NTASKS is no evidence: it is set in the batch script too.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+_REMEDY = (
+    "Use that library's own mpirun, or srun with --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI). "
+    "To load another library, set MPI4PY_LIBMPI to its libmpi.so"
+)
 
 
 def announced_size() -> tuple[str, int] | None:
@@ -29,20 +34,22 @@ def world_team() -> Team:
     variable, size = announced_size() or ("", 0)
     if size == 1 or (size == 0 and not {"PMIX_RANK", "PALS_RANKID"} & os.environ.keys()):
         return Team()
-    try:
-        from hpcopt.runtime.mpi import MPI, MpiTeam, library_name
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"several processes were started, but no MPI library loads ({str(error).splitlines()[0]}). "
-            "Load your site's MPI, or install hpcopt's `mpich` extra"
-        ) from None
+    from hpcopt.runtime.mpirun import cannot_join_launcher, installed_library
+
+    library = installed_library()
+    if cannot_join_launcher():
+        raise InputError(f"the launcher speaks PMIx, as Open MPI's does, but hpcopt loaded {library}. {_REMEDY}")
+    from hpcopt.runtime.mpi import MPI, MpiTeam
+
+    if not MPI.Is_initialized():
+        # Every process would warn of a foreign launcher, which is reported once below.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
     if MPI.COMM_WORLD.size > 1:
         return MpiTeam()
     if size > 1:
         raise InputError(
-            f"the launcher started {size} processes ({variable}), but each is alone in {library_name()}. "
-            "Use that library's own mpirun, or srun with --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI). "
-            "MPI4PY_LIBMPI chooses another library"
+            f"the launcher started {size} processes ({variable}), but each is alone in {library}. {_REMEDY}"
         )
     return Team()
 
@@ -65,12 +72,20 @@ def choose_threads(team: Team, wanted: int | None) -> list[str]:
     limit = min(len(cpus) / sum(bool(cpus & others) for others in neighbours), _cpu_quota() / len(neighbours))
     if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit() and team.size > 1:
         limit = min(limit, int(granted))
-    shares, bound = zip(*team.gather((max(int(limit), 1), len(cpus))), strict=True)
+    if (granted := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit():
+        limit = min(limit, int(granted) / len(neighbours))
+    own = max(int(limit), 1), len(cpus), _cpus_left_idle(neighbours)
+    shares, bound, idle = zip(*team.gather(own), strict=True)
     team.threads = wanted or min(shares)
     if team.threads > min(bound) and min(bound) < (os.cpu_count() or 1):
         return [
             f"{team.threads} threads are bound to {min(bound)} CPU(s), and will take turns. "
             "Give mpirun `--bind-to none` (Open MPI), or srun `--cpus-per-task`"
+        ]
+    if wanted is None and min(idle) >= len(neighbours):
+        return [
+            f"mpirun bound each rank to {min(bound)} CPU(s) and left {min(idle)} of a node idle. "
+            "Give it `--bind-to none`, or choose --threads"
         ]
     return []
 
@@ -80,6 +95,14 @@ def cache_advice() -> list[str]:
         return []
     fallback = f"goes to {node_folder()}" if node_folder() else "is not kept"
     return [f"{preferred_folder()} cannot be written, so newly compiled code {fallback}. Set HPCOPT_CACHE_DIR"]
+
+
+def _cpus_left_idle(neighbours: list[frozenset[int]]) -> int:
+    """Open MPI binds by default. Its launcher, the ranks' parent, still has all the CPUs that the job may use."""
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        with suppress(OSError, AttributeError):
+            return len(os.sched_getaffinity(os.getppid()).difference(*neighbours))
+    return 0
 
 
 def _cpu_quota() -> float:

@@ -1,5 +1,6 @@
 """A team of MPI ranks. Every wait polls and sleeps, so idle ranks leave the CPU alone and a silent one is named."""
 
+import os
 import pickle
 import socket
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.clock import working_time
+from hpcopt.runtime.watchdog import Watchdog, is_stopped
 from hpcopt.team import Team, usable_cpus
 
 mpi4py.rc.thread_level = "funneled"
@@ -35,9 +37,16 @@ class MpiTeam(Team):
         self._spin_seconds = 0.0
         self._unfinished: list[Any] = []
         self.comm, self._side_comm = _duplicate(comm), _duplicate(comm)
-        places = self.gather((socket.gethostname(), usable_cpus()))
-        self.hosts = [host for host, _ in places]
-        self.neighbour_cpus = [cpus for host, cpus in places if host == self.hosts[self.rank]]
+        self.hosts = ["an unknown node"] * self.size
+        self._neighbour_pids: dict[int, int] = {}
+        # It leaves the first word to a roll call, and then to the lowest rank.
+        delay = 2 * _ROLL_CALL_SECONDS + min(self.rank, 5)
+        self._watchdog = Watchdog(lambda: self.timeout + delay, lambda: self._silence([]))
+        self.hosts, pids, cpus = map(
+            list, zip(*self.gather((socket.gethostname(), os.getpid(), usable_cpus())), strict=True)
+        )
+        self._neighbour_pids = {rank: pid for rank, pid in enumerate(pids) if self.hosts[rank] == self.hosts[self.rank]}
+        self.neighbour_cpus = [cpus[rank] for rank in self._neighbour_pids]
         crowding = len(self.neighbour_cpus) / len(frozenset().union(*self.neighbour_cpus))
         self._longest_nap = 1e-4 * crowding if crowding > 1 else 2e-4
         self._spin_seconds = 0.0 if crowding > 1 else 2e-3
@@ -79,25 +88,42 @@ class MpiTeam(Team):
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         """Poll until `ready()`. After `timeout` seconds, end the job if some rank does not answer."""
-        began = asked = working_time()
+        began = now = working_time()
+        silence = 0.0
         while not ready():
             self.attend()
-            now = working_time()
+            before, now = now, working_time()
+            silence += min(now - before, 1.0)  # a longer step means that this rank was suspended too
             if now - began > self._spin_seconds:
                 time.sleep(min(max((now - began) / 8, 2e-5), self._longest_nap if now - began < 1 else 1e-2))
-            if now - asked > self.timeout:
+            if silence > self.timeout:
                 if silent := self._call_roll(ready):
-                    names = ", ".join(f"rank {rank} on {self.hosts[rank]}" for rank in silent[:8])
-                    self.abort(f"{names} stopped answering for {self.timeout:g} s (--rank-timeout)", 1, silent)
-                asked = working_time()
+                    self.abort(self._silence(silent), 1, silent)
+                silence = 0.0
         self.waited_seconds += working_time() - began
 
     def attend(self) -> None:
         """Enter MPI, which moves one-sided transfers along on networks that need it, and answer a roll call."""
+        self._watchdog.signs_of_life += 1
         if self.comm.Iprobe(MPI.ANY_SOURCE, _PING):
             status = MPI.Status()
             self.comm.Recv(bytearray(), MPI.ANY_SOURCE, _PING, status)
             self._unfinished.append(self.comm.Isend(b"", status.source, _PONG))
+
+    def one_sided_fault(self) -> str | None:
+        """Say why the ranks cannot share an RMA window, if they cannot. Every rank calls it."""
+        self.gather(None)  # the calls below spin, so arrive together
+        try:
+            MPI.Win.Allocate(4096, comm=self.comm).Free()
+        except MPI.Exception as error:
+            return self.no_rma(error)
+        return None
+
+    def no_rma(self, error: Exception) -> str:
+        return (
+            f"{self.library} offers no one-sided communication between these ranks ({error}). "
+            "With Open MPI 4 across nodes, add `--mca osc pt2pt` (or set OMPI_MCA_osc=pt2pt, or ucx)"
+        )
 
     def all_arrive(self, seconds: float) -> bool:
         request = self._side_comm.Ibarrier()
@@ -105,6 +131,7 @@ class MpiTeam(Team):
         while not request.Test():
             if time.perf_counter() > deadline:
                 return False
+            self._watchdog.signs_of_life += 1
             time.sleep(1e-2)
         return True
 
@@ -120,6 +147,14 @@ class MpiTeam(Team):
     def close(self) -> None:
         self.comm.Free()
         self._side_comm.Free()
+        self._watchdog.dismiss()
+
+    def _silence(self, silent: list[int]) -> str:
+        """Word the error. A stopped rank may be what keeps its neighbours silent, so it alone is named."""
+        silent = [rank for rank, pid in self._neighbour_pids.items() if is_stopped(pid)] or silent
+        names = ", ".join(f"rank {rank} on {self.hosts[rank]}" for rank in silent[:8])
+        names = names or f"MPI on rank {self.rank} ({self.hosts[self.rank]})"
+        return f"{names} stopped answering for {self.timeout:g} s (--rank-timeout)"
 
     def _call_roll(self, ready: Callable[[], bool]) -> list[int]:
         silent = set(range(self.size)) - {self.rank}

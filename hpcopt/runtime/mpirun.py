@@ -19,7 +19,7 @@ def installed_library() -> str:
     try:
         import mpi4py
 
-        mpi4py.rc.initialize = False
+        mpi4py.rc(initialize=False, finalize=True)
         from hpcopt.runtime.mpi import library_name
     except (ImportError, RuntimeError) as error:
         raise InputError(
@@ -27,6 +27,13 @@ def installed_library() -> str:
             "Load your site's MPI, or install hpcopt's `mpich` extra"
         ) from None
     return library_name()
+
+
+def cannot_join_launcher() -> bool:
+    """MPICH aborts on meeting a PMIx launcher. Only a site's own build may have been made for srun's PMIx."""
+    if "PMIX_RANK" not in os.environ or "PMI_SIZE" in os.environ or not installed_library().startswith("MPICH"):
+        return False
+    return "OMPI_COMM_WORLD_SIZE" in os.environ or str(Path(sys.prefix, "bin").resolve()) in _folders_beside_library()
 
 
 @cache
@@ -46,9 +53,11 @@ def mpirun_words() -> tuple[str, ...]:
 
 def srun_words() -> tuple[str, ...]:
     """Return srun with the start-up protocol of the library. SLURM_MPI_TYPE, and Cray's own default, come first."""
+    # --wait ends the ranks that a crash leaves behind. --kill-on-bad-exit would too, but it can hide status 75.
+    srun = "srun", "--kill-on-bad-exit=0", "--wait=60"
     if "SLURM_MPI_TYPE" in os.environ or "CRAY" in installed_library().upper():
-        return ("srun",)
-    return "srun", f"--mpi={'pmix' if _is_open_mpi(installed_library()) else 'pmi2'}"
+        return srun
+    return *srun, f"--mpi={'pmix' if _is_open_mpi(installed_library()) else 'pmi2'}"
 
 
 def _is_open_mpi(description: str) -> bool:

@@ -18,7 +18,8 @@ from tests.support import launch
 SIZE = (3000, 2000, 20)
 L2 = 1e-3
 PROBLEM = ["--generate", "x".join(map(str, SIZE)), "--l2", L2]
-ENDLESS = ["--tol", 0, "--max-epochs", 1e9]
+# Frequent records slow a run down, so that it is still short of the optimum when a test stops it.
+ENDLESS = ["--tol", 0, "--max-epochs", 1e9, "--record-every", 2**-9]
 TOL = 1e-8
 
 

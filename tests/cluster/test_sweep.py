@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import hpcopt
-from tests.cluster.support import ENDLESS, PROBLEM, TOL, assert_optimal, here, started, wait_for
+from tests.cluster.support import ENDLESS, PROBLEM, TOL, assert_optimal, finishing, here, started, wait_for
 from tests.support import launch
 
 AWKWARD = 'it\'s a "$(touch oops)" `x` [1] é\\ ;%j'
@@ -102,6 +102,17 @@ def test_a_failed_case_is_named_and_the_others_still_run(tmp_path):
     (result,) = (tmp_path / "out").glob("*.h5")
     assert hpcopt.load(result).status == "converged"
     assert tomllib.loads(result.with_suffix(".toml").read_text())["data"] == [str(tmp_path / AWKWARD)]
+
+
+def test_a_job_with_a_simulate_table_is_simulated(tmp_path, capsys):
+    job = write_job(tmp_path, f"tol = {TOL}\n[simulate]\nmessage-cost = 3\n[sweep]\nworkers = [4]")
+    launch.hpcopt("sweep", job, *PROBLEM, "--out", tmp_path)
+    attributes = assert_optimal(tmp_path / "workers=4.h5").attributes
+    assert (attributes["simulated"], attributes["ranks"], attributes["options"]["message_cost"]) == (True, 4, 3)
+    assert here("sweep", job, *PROBLEM, "--out", tmp_path) == 0
+    assert "1 finished" in capsys.readouterr().out
+    assert here(*finishing(tmp_path / "workers=4.h5")) == 2
+    assert "one run is simulated" in capsys.readouterr().err
 
 
 @pytest.mark.slow
