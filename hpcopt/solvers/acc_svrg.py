@@ -1,7 +1,7 @@
 """Accelerated sparse SVRG, serial and asynchronous.
 
 The L2 term is made sparse as l2·D, so L is the largest row smoothness plus l2·max D. With κ = L/l2, m = 2n steps a
-round, θ = √m/(√κ + √m), φ = (1 − θ)/L and G the objective's gradient at the snapshot x̃, a step on row i is
+round, θ ≥ √m/(√κ + √m), φ = (1 − θ)/L and G the objective's gradient at the snapshot x̃, a step on row i is
 
     y = θ·z + (1 − θ)·x̃ − φ·D·G,        z −= (φ/θ)·(∇f_i(y) − ∇f_i(x̃) + D·G)
 
@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.errors import InputError
 from hpcopt.kernels.random import stream_key
 from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
@@ -25,6 +24,10 @@ from hpcopt.solvers.decay import row_smoothness
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.snapshots import PASSES
 from hpcopt.solvers.svrg import SparseSvrg
+
+# With the theorem's θ the flattest direction oscillates, at about half of critical damping. A larger θ damps it, but
+# shortens the step φ, so it is raised only while it is small.
+_DAMPING, _MOST_DAMPED = 1.6, 1 / 3
 
 
 class AcceleratedSvrg(SparseSvrg):
@@ -38,11 +41,10 @@ class AcceleratedSvrg(SparseSvrg):
         smoothness = 1 / options.step if options.step else row_smoothness(problem) + l2 * rarest
         self.condition = smoothness / l2
         slowness = math.sqrt(self.condition / (PASSES * design.n))
-        momentum = slowness / (1 + slowness) if options.momentum is None else options.momentum
-        if options.momentum in (0, 1):
-            raise InputError(f"--momentum is {momentum:g}, but must be above 0 and below 1 for solver acc-svrg")
-        self.theta = 1 - momentum
-        self.set_steps(momentum / smoothness, implicit=False)
+        self.theta = 1 / (1 + slowness)
+        if options.step_rule != "theory":
+            self.theta = max(self.theta, min(_DAMPING * self.theta, _MOST_DAMPED))
+        self.set_steps((1 - self.theta) / smoothness, implicit=False)
         self.corrected = options.variance_correction is not False
         self.restart_after = math.ceil(2 * options.restart_factor * slowness) if options.restart_factor else None
         self.chosen = np.zeros_like(self.iterate)  # x̃, or the next x̃ once its step has come

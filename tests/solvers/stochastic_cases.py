@@ -63,7 +63,7 @@ def reference_cases(*solvers, plain=False):
                 plain and problem["l2"] < 1e-3 and not compact
             ):
                 continue
-            long = file.endswith(".xz") or (file.startswith("sms") and problem["l1"] > 0)
+            long = file.endswith(".xz") or (file[:3], problem["l2"]) in (("sms", 0), ("rcv", 0))
             label = "-".join(map(str, (name, file, *problem.values())))
             cases.append(pytest.param(name, file, problem, optimum, marks=[pytest.mark.slow] * long, id=label))
     return cases

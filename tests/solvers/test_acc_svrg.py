@@ -7,7 +7,6 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 
-import hpcopt
 from tests.solvers.stochastic_cases import Dense, epochs_to, real_data
 from tests.support.problems import make_data, quiet_solve
 from tests.support.stepping import advance_to
@@ -16,9 +15,9 @@ from tests.support.stepping import advance_to
 @pytest.mark.parametrize(
     "options",
     [
-        {"loss": "logistic"},
+        {"loss": "logistic", "step_rule": "theory"},
         {"loss": "multinomial", "intercept": True},
-        {"loss": "squared", "variance_correction": False, "momentum": 0.7},
+        {"loss": "squared", "variance_correction": False, "step_rule": "damped"},
         {"loss": "logistic", "intercept": True, "restart_factor": 1.1},
     ],
 )
@@ -26,7 +25,9 @@ def test_steps_match_numpy(options):
     dense = Dense(solver="acc-svrg", l2=0.01, **options)
     solver, m, D = dense.solver, 2 * dense.n, dense.rarity
     L = dense.smoothness + 0.01 * D.max()
-    theta = 1 - options.get("momentum", math.sqrt(L / 0.01) / (math.sqrt(L / 0.01) + math.sqrt(m)))
+    theta = math.sqrt(m) / (math.sqrt(L / 0.01) + math.sqrt(m))
+    if options.get("step_rule") != "theory":
+        theta = max(theta, min(1.6 * theta, 1 / 3))
     phi, eta = (1 - theta) / L * options.get("variance_correction", True), (1 - theta) / (L * theta)
     restart_after = math.ceil(2 * options.get("restart_factor", 99) * math.sqrt(L / 0.01 / m))
     assert restart_after < 5 or "restart_factor" not in options
@@ -71,9 +72,7 @@ def test_epochs_grow_as_the_root_of_the_condition_number(name):
     X, y = make_data("squared", rows=200, features=300, density=0.05)
     # Columns of all scales leave l2 as the only bound on the curvature.
     X = X @ scipy.sparse.diags(np.geomspace(1, 1e-5, 300))
-    epochs = [
-        quiet_solve(X, y, solver=name, loss="squared", l2=l2, tol=1e-6).trace.epochs[-1] for l2 in (1e-4, 1e-6)
-    ]
+    epochs = [quiet_solve(X, y, solver=name, loss="squared", l2=l2, tol=1e-6).trace.epochs[-1] for l2 in (1e-4, 1e-6)]
     assert 0.35 < math.log(epochs[1] / epochs[0], 100) < 0.65
 
 
@@ -81,12 +80,6 @@ def test_restarts_converge_too():
     result = quiet_solve(*make_data(), solver="acc-svrg", l2=1e-4, restart_factor=3, tol=1e-8, threads=2)
     assert result.status == "converged"
     assert result.trace.epochs[-1] > 3 * result.attributes["solver_settings"]["restart_after"]
-
-
-@pytest.mark.parametrize("momentum", [0, 1])
-def test_a_momentum_that_stops_the_method_is_refused(momentum):
-    with pytest.raises(hpcopt.InputError, match="above 0 and below 1"):
-        quiet_solve(*make_data(), solver="acc-svrg", momentum=momentum)
 
 
 @pytest.mark.slow
@@ -97,4 +90,6 @@ def test_acceleration_pays_on_ill_conditioned_text():
     accelerated = epochs_to(quiet_solve(X, y, solver="acc-svrg", max_epochs=600, **options), 0.02182250513)
     assert accelerated < 600
     for name in ("saga", "svrg"):
-        assert epochs_to(quiet_solve(X, y, solver=name, max_epochs=accelerated / 0.6, **options), 0.02182250513) == np.inf
+        assert (
+            epochs_to(quiet_solve(X, y, solver=name, max_epochs=accelerated / 0.6, **options), 0.02182250513) == np.inf
+        )

@@ -37,7 +37,7 @@ SOLVERS = [
         losses=_SMOOTH_SPARSE_LOSSES,
         l1=False,
         l2="needed",
-        options={"step": (), "momentum": (), "variance_correction": (), "restart_factor": ()},
+        options={"step": (), "step_rule": ("damped", "theory"), "variance_correction": (), "restart_factor": ()},
     ),
     SolverSpec(
         name="katyusha",
