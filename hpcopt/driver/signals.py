@@ -1,6 +1,7 @@
 """Turn the signals that ask a job to stop into a flag, which the run reads between pieces of work."""
 
 import math
+import os
 import signal
 import threading
 import time
@@ -19,7 +20,10 @@ class StopRequest:
 
     def handle(self, number: int, frame: Any) -> None:
         if number == signal.SIGINT:
-            self._first_ctrl_c = min(self._first_ctrl_c, time.monotonic())
+            if self._first_ctrl_c == math.inf:
+                self._first_ctrl_c = time.monotonic()
+                if os.isatty(2):
+                    os.write(2, b"\nhpcopt: stopping with a checkpoint; Ctrl-C again stops at once\n")
             if time.monotonic() - self._first_ctrl_c > _ECHO_SECONDS:
                 raise KeyboardInterrupt
         self.signal_number = number
