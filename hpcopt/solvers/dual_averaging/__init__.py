@@ -1,0 +1,1 @@
+"""What `asyncada`, `delayed-da` and `hedgehog` share: a sum z of gradients, and maps from it to an iterate."""
