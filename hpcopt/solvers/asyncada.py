@@ -14,7 +14,6 @@ from hpcopt.kernels.vectors import inner
 from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import CUSTOM
-from hpcopt.solvers.dual_averaging.delay import Gains
 from hpcopt.solvers.dual_averaging.euclidean import Schedule
 from hpcopt.solvers.dual_averaging.proximal import ProximalAveraging
 from hpcopt.solvers.engine import Engine
@@ -81,11 +80,14 @@ class Asyncada(ProximalAveraging):
             return Schedule(self.eta0 * math.sqrt(self.budget_steps))
         return Schedule(root=self.eta0) if self.step_rule == "sqrt" else Schedule()
 
+    def premises(self) -> tuple[float, float]:
+        return self.overlap, self.schedule.constant
+
     def theorem(self) -> str | None:
         """Return the part of Theorem 5.1 whose conditions this run's constants and problem meet."""
         overlap, problem = self.overlap, self.problem
         as_published = self.clock_offset == 2 * overlap**2 and self.clock_every <= max(overlap, 1)
-        if not as_published or self.gains != Gains() or self.head_start:
+        if not as_published or not self.undisturbed:
             return None
         if self.step_rule == "smooth":
             return "(ii)" if self.options.theorem_constants and problem.loss.smooth else None

@@ -14,7 +14,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.rows import View
 from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.solvers.dual_averaging.delay import Gains, gains_for
+from hpcopt.solvers.dual_averaging.delay import gains_for
 from hpcopt.solvers.dual_averaging.entropic import Entropic, fill_entropic
 from hpcopt.solvers.dual_averaging.rule import PADDED
 from hpcopt.solvers.dual_averaging.solver import DualAveraging
@@ -63,9 +63,12 @@ class Hedgehog(DualAveraging):
     def aim_at(self, weights: Array) -> None:
         self.table[:] = -np.log(np.maximum(weights, _LEAST_START / weights.size)) / self.mirror().rate(self.next_time)
 
+    def premises(self) -> tuple[float, float]:
+        return self.overlap, self.constant
+
     @property
     def meets_theorem(self) -> bool:
-        return self.step_rule == "constant" and self.gains == Gains() and not self.head_start
+        return self.step_rule == "constant" and self.undisturbed
 
     def regret_bound(self, comparator: Array, rounds: float) -> float:
         if not self.meets_theorem:

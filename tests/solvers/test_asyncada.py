@@ -121,7 +121,7 @@ def test_threads_sum_the_gradients_exactly(options):
     if "step_rule" in options:
         np.testing.assert_allclose(solver.slot(1)[:, 0], 2 * (dense_rows(solver)[0] ** 2).sum(axis=0))
     if "clock_every" in options:
-        assert solver.rule().clock.count.sum() == 3000
+        assert solver.rule().clock.told.sum() == 3000
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -194,3 +194,9 @@ def test_no_bound_is_claimed_outside_the_theorem(options):
     result = quiet_solve(*make_data(), solver="asyncada", regret=True, tol=0, max_epochs=4, l2=0.05, **options)
     assert result.attributes["solver_settings"]["regret_theorem"] is None
     assert np.isnan(result.trace.regret_bound).all()
+
+
+def test_a_fixed_step_that_changes_on_resuming_voids_the_bound(tmp_path):
+    options = {"solver": "asyncada", "step_rule": "fixed", "regret": True, "tol": 0, "out": tmp_path / "run.h5"}
+    assert_regret_within_bound(quiet_solve(*make_data(), max_epochs=4, **options), "(i)")
+    assert np.isnan(quiet_solve(*make_data(), max_epochs=6, resume=True, **options).trace.regret_bound[-1])

@@ -91,7 +91,7 @@ def test_an_exchange_for_each_batch_is_the_published_method(topology, update_row
     settings = solver.report()
     assert (settings["update_rows"], settings["rank_gain"]) == (update_rows, 1)
     weights, t = advance_to(solver, 10), 3200 / update_rows + 1
-    assert solver.rule().clock.count.sum() * solver.rule().clock.scale == 320
+    assert solver.rule().clock.told.sum() * solver.rule().clock.scale == 320
     inverse_alpha = settings["smoothness"] + np.sqrt(t) / settings["step"]
     np.testing.assert_allclose(weights, argmin(solver.table / update_rows, t, inverse_alpha, constraint="l2-ball:2"))
     assert solver.problem.objective(weights) <= 1.02 * cvxpy_optimum(X, y, constraint="l2-ball:2")

@@ -13,9 +13,9 @@ from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import inline, kernel, struct
 from hpcopt.kernels.rows import COLD, HOT, Rows, View, add, segment
 from hpcopt.problems.penalty import BOX, L2_BALL, SIMPLEX, Penalty
+from hpcopt.solvers.dual_averaging.delay import Gains
 from hpcopt.solvers.dual_averaging.projections import weighted_l1_set, weighted_l2_ball
 from hpcopt.solvers.dual_averaging.rule import ALL_STALE, FRESH
-from hpcopt.solvers.dual_averaging.delay import Gains
 
 
 @struct
@@ -77,7 +77,7 @@ class Euclidean(NamedTuple):
                 factor, total = 1 / stiffness, 0.0
                 if part == HOT and self.first_penalised:
                     margin += rows.values[start] * self.intercept(view, c, t)
-                    start += np.uint64(1)
+                    start += np.uint64(1)  # type: ignore[assignment]
                 if self.schedule.adaptive:
                     for p in range(start, end):
                         j = rows.indices[p]

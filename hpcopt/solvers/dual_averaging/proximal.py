@@ -7,8 +7,8 @@ from hpcopt.kernels.rows import View
 from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import L2_BALL
-from hpcopt.solvers.dual_averaging.euclidean import Euclidean, Schedule, fill_euclidean
 from hpcopt.solvers.dual_averaging.delay import gains_for
+from hpcopt.solvers.dual_averaging.euclidean import Euclidean, Schedule, fill_euclidean
 from hpcopt.solvers.dual_averaging.rule import PADDED
 from hpcopt.solvers.dual_averaging.solver import DualAveraging
 from hpcopt.solvers.engine import Engine
@@ -16,6 +16,8 @@ from hpcopt.solvers.engine import Engine
 # η₀ as a share of (gradient at the origin) / (guessed distance). Gradients shrink as a run goes on, so it is under 1,
 # and lower still where an L2 term damps the noise too.
 _ROOT_SHARE, _ROOT_SHARE_WITH_L2 = 0.4, 0.15
+# On so few workers, too high a gain costs less than estimating the largest eigenvalue would.
+_FEW_WORKERS = 4
 
 
 class ProximalAveraging(DualAveraging):
@@ -39,8 +41,8 @@ class ProximalAveraging(DualAveraging):
 
     def allow_for_delay(self, stable_eta: float) -> None:
         """Keep the run stable on several workers, where η ≥ `stable_eta` keeps a lone one stable."""
-        if self.engine.workers > 1:
-            self.gains = gains_for(self.engine, self.scales.mean_smoothness, stable_eta)
+        few = self.engine.workers <= _FEW_WORKERS
+        self.gains = gains_for(self.engine, self.scales.trace if few else self.scales.mean_smoothness, stable_eta)
 
     def mirror(self) -> Euclidean:
         return Euclidean(

@@ -40,17 +40,17 @@ class Clock(NamedTuple):
     origin: float  # the steps of earlier sweeps, plus the offset γ
     scale: float  # all ranks' steps for each one counted here
     every: int  # ρ
-    count: Array  # int64, (PADDED,)
+    told: Array  # int64, (PADDED,)
 
     def tick(self, counters: Array, steps: int, shared: bool) -> float:
         counters[UNTOLD] += steps
         if counters[UNTOLD] < self.every:
-            return self.origin + self.scale * atomic_load(self.count, PADDED // 2)
+            return self.origin + self.scale * atomic_load(self.told, PADDED // 2)
         steps, counters[UNTOLD] = counters[UNTOLD], 0
         if shared:
-            return self.origin + self.scale * (atomic_add(self.count, PADDED // 2, steps) + steps)
-        self.count[PADDED // 2] += steps
-        return self.origin + self.scale * self.count[PADDED // 2]
+            return self.origin + self.scale * (atomic_add(self.told, PADDED // 2, steps) + steps)
+        self.told[PADDED // 2] += steps
+        return self.origin + self.scale * self.told[PADDED // 2]
 
 
 @struct

@@ -52,10 +52,14 @@ class Scales:
         return self._problem.loss.curvature * (float(self._design.team.reduce(np.array([own]), "max")[0]) or 1.0)
 
     @cached_property
+    def trace(self) -> float:
+        """A bound on the largest curvature of the mean loss."""
+        return self._problem.loss.curvature * (self._design.mean(self.moving_squares) or 1.0)
+
+    @cached_property
     def mean_smoothness(self) -> float:
         """An estimate of the largest curvature of the mean loss."""
-        largest = min(self._problem.spectrum.largest, self._design.mean(self.moving_squares))
-        return self._problem.loss.curvature * (largest or 1.0)
+        return min(self._problem.loss.curvature * self._problem.spectrum.largest or math.inf, self.trace)
 
     def gradient(self, squares: Array, slopes: Array | float | None = None) -> float:
         """Return the root mean square of one row's gradient, by default with its slope at the origin."""

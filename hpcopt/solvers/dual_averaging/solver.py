@@ -12,10 +12,10 @@ from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.solvers.base import Names
 from hpcopt.solvers.catalog import find_solver
+from hpcopt.solvers.dual_averaging.delay import Gains, overlap, undoing_gains
 from hpcopt.solvers.dual_averaging.rule import PADDED, UNTOLD, AveragingRule, Batching, Clock, Mirror
 from hpcopt.solvers.dual_averaging.scales import Scales
 from hpcopt.solvers.engine import Engine, Sharing
-from hpcopt.solvers.dual_averaging.delay import Gains, overlap, undoing_gains
 from hpcopt.solvers.stochastic import StochasticSolver
 
 # Steps that a thread takes between two writes to the shared clock, whose cache line would otherwise bounce.
@@ -26,7 +26,7 @@ class DualAveraging(StochasticSolver[LinearProblem]):
     """Time counts rows, over all workers. z, the table's first slot, is the exact sum of their gradients."""
 
     feature_state: ClassVar[Names] = ("table", "iterate_sum")
-    other_state: ClassVar[Names] = ("iterate_weight", "head_start")
+    other_state: ClassVar[Names] = ("iterate_weight", "head_start", "first_premises")
     name: ClassVar[str]
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options, slots: int = 1) -> None:
@@ -37,6 +37,7 @@ class DualAveraging(StochasticSolver[LinearProblem]):
         self.iterate_sum = np.zeros((design.d, problem.classes if options.average else 0))
         self.iterate_weight = 0.0
         self.head_start = 0.0  # the steps that a given start is taken to be worth
+        self.first_premises = np.zeros(2)
         self.simulated = engine.rank_level.workers != design.team.size
         self.overlap = overlap(engine)
         self.density = float(design.counts[0]) / design.n  # p: the largest share of the rows that hold one feature
@@ -80,7 +81,17 @@ class DualAveraging(StochasticSolver[LinearProblem]):
         epochs = find_solver(self.name).max_epochs if self.options.max_epochs is None else self.options.max_epochs
         return max(epochs * self.design.n, 1.0)
 
+    def premises(self) -> tuple[float, float]:
+        """Return τ and the constant part of η, which can change when a run resumes with other workers or budget."""
+        return self.overlap, 0.0
+
+    @property
+    def undisturbed(self) -> bool:
+        """Whether the run began at the method's own start, and has had one set of constants and no gains."""
+        return not self.head_start and self.gains == Gains() and tuple(self.first_premises) == self.premises()
+
     def start(self, weights: Array | None) -> None:
+        self.first_premises[:] = self.premises()
         if weights is not None:
             # At time 0 the first few steps would be long enough to forget the start.
             self.head_start = float(self.design.n)
