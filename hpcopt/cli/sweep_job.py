@@ -48,9 +48,9 @@ class SweepJob:
 
     def cases(self) -> list[Case]:
         job, table = self._job, dict(self._job.table("sweep"))
-        if not table and "ranks" not in self._flags:
-            raise InputError(f"{job.path} has no [sweep] table of options to vary, such as `seed = [0, 1, 2]`")
         entries = table.pop("cases", [])
+        if not (table or entries or "ranks" in self._flags):
+            raise InputError(f"{job.path} has no [sweep] table of options to vary, such as `seed = [0, 1, 2]`")
         if not (isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
             raise job.error("cases", "cases are tables of options, each under a line [[sweep.cases]]")
         axes = {key.replace("-", "_"): self._axis(key, values) for key, values in table.items()}

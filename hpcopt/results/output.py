@@ -62,7 +62,7 @@ class Output:
 
     def _claim(self) -> None:
         folder = os.path.dirname(self._target) or "."
-        if os.path.exists(self._target) and not os.path.isfile(self._target):
+        if self._target.endswith(os.sep) or (os.path.exists(self._target) and not os.path.isfile(self._target)):
             raise InputError(f"cannot write {self.path}: it is a folder or a device, and --out names a file")
         if not os.path.exists(folder):
             try:

@@ -181,6 +181,12 @@ def test_an_existing_result_is_replaced_only_on_request(tmp_path, paused, capsys
     assert (tmp_path / "run.h5").read_bytes() == (tmp_path / "data.svm").read_bytes()
 
 
+@pytest.mark.parametrize("name", ["", "/absent/"])
+def test_a_folder_is_no_result_file(tmp_path, capsys, name):
+    assert here(*finishing(f"{tmp_path}{name}")) == 2
+    assert "--out names a file" in capsys.readouterr().err and not os.listdir(tmp_path)
+
+
 def test_resume_starts_afresh_then_leaves_a_converged_run_alone_or_tightens_it(tmp_path):
     out = tmp_path / "new" / "run.h5"
     assert here(*finishing(out, "--tol", 1e-2)) == 0

@@ -116,6 +116,13 @@ def test_a_job_with_a_simulate_table_is_simulated(tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_a_scaling_study_is_sweep_then_analyze(tmp_path):
+    launch.hpcopt("sweep", launch.ROOT / "jobs/scaling.toml", *PROBLEM, "--ranks", 1, 2, "--out", tmp_path)
+    launch.hpcopt("analyze", *tmp_path.glob("*.h5"), "--out", tmp_path / "report")
+    assert "speed-up" in (tmp_path / "report/index.html").read_text().lower()
+
+
+@pytest.mark.slow
 def test_a_sweep_finds_open_mpis_own_mpirun(tmp_path):
     launch.launcher(2, "openmpi")
     job = write_job(tmp_path, f"threads = 1\ntol = {TOL}\n[sweep]\nranks = [2]")
