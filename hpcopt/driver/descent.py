@@ -168,8 +168,8 @@ class Descent:
             self.status = "converged"
             return
         epochs, _, _, gaps = zip(*self.stage_records, strict=True)
-        estimated = self.solver.estimated_gap() is not None
-        self.due = next_record(epochs, gaps, self._target(), self.options.record_every, self.regret, estimated)
+        estimated, watched = self.solver.estimated_gap() is not None, self.options.out is not None
+        self.due = next_record(epochs, gaps, self._target(), self.options.record_every, self.regret, estimated, watched)
 
     def _check_headway(self, stuck: bool, estimate: float | None) -> None:
         last = self.trace[-1]

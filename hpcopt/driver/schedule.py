@@ -10,11 +10,18 @@ _FIRST_REGRET_RECORD = 2.0**-10
 
 
 def next_record(
-    epochs: Sequence[float], gaps: Sequence[float], target: float, every: float | None, regret: bool, estimated: bool
+    epochs: Sequence[float],
+    gaps: Sequence[float],
+    target: float,
+    every: float | None,
+    regret: bool,
+    estimated: bool,
+    watched: bool,
 ) -> float:
     """Return the epochs at which to record next, given the records so far and the gap at which the run stops.
 
-    `estimated` says that the solver itself will tell when the gap is near the target.
+    `estimated` says that the solver itself will tell when the gap is near the target. Then early records serve only
+    those who follow the run, and are left out unless it is `watched`.
     """
     now = epochs[-1]
     if every is not None:
@@ -26,7 +33,7 @@ def next_record(
     if not target > 0:
         return now + max(now // 20, 1)
     if estimated:
-        return now + (max(3 * now, 2) if now < 32 else now // 2)
+        return now + (now // 2 if now >= 32 else max(now, 1) if watched else 32 - now)
     interval = float(now // 4)
     if len(gaps) > 1 and 0 < gaps[-1] < gaps[-2] < math.inf and epochs[-1] > epochs[-2]:
         rate = math.log(gaps[-2] / gaps[-1]) / (epochs[-1] - epochs[-2])

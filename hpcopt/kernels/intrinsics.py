@@ -73,24 +73,77 @@ def compare_and_swap(typing: Any, array: Any, index: Any, expected: Any, value: 
     return types.boolean(array, index, expected, value), build
 
 
+def _prefetcher(for_writing: bool) -> Any:
+    def typed(typing: Any, array: Any, index: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = ir.FunctionType(ir.VoidType(), [_BYTES, _INT, _INT, _INT])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            place = builder.bitcast(_element(context, builder, signature, arguments), _BYTES)
+            builder.call(function, [place, _INT(int(for_writing)), _INT(3), _INT(1)])
+            return context.get_dummy_value()
+
+        return types.void(array, index), build
+
+    return intrinsic(typed)
+
+
+# Start loading the cache line of array[index]. An index out of range is harmless.
+prefetch = _prefetcher(False)
+# The same, and take the line from other cores, so that an atomic add need not wait for that.
+prefetch_to_write = _prefetcher(True)
+
+
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start loading the cache line of array[index]. An index out of range is harmless."""
+def keep_loop_plain(typing: Any) -> Any:
+    """Keep the compiler from vectorising or unrolling the enclosing loop.
+
+    Over a sparse row, gathers are no faster than loads, and each remainder loop is one more mispredicted branch.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [_BYTES, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        place = builder.bitcast(_element(context, builder, signature, arguments), _BYTES)
-        builder.call(function, [place, _INT(0), _INT(3), _INT(1)])
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], True)
         return context.get_dummy_value()
 
-    return types.void(array, index), build
+    return types.void(), build
 
 
 @intrinsic
 def pointer_to(typing: Any, array: Any, index: Any) -> Any:
     """Return the address of array[index], to pass to `call`."""
     return types.CPointer(array.dtype)(array, index), _element
+
+
+@intrinsic
+def add_scaled(typing: Any, target: Any, scale: Any, source: Any, count: Any) -> Any:
+    """target[:count] += scale·source[:count], for two pointers to float64: four at a time, then two, then one.
+
+    For the few classes of one feature, the compiler's own vector loop would never leave its scalar remainder.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factor = context.cast(builder, arguments[1], scale, types.float64)
+        length = context.cast(builder, arguments[3], count, types.intp)
+
+        def add_at(offset: Any, lanes: int) -> None:
+            vector = ir.VectorType(ir.DoubleType(), lanes)
+            to, of = (builder.bitcast(builder.gep(arguments[k], [offset]), vector.as_pointer()) for k in (0, 2))
+            factors = vector(ir.Undefined)
+            for lane in range(lanes):
+                factors = builder.insert_element(factors, factor, _INT(lane))
+            product = builder.fmul(factors, builder.load(of, align=8), flags=("contract",))
+            builder.store(builder.fadd(builder.load(to, align=8), product, flags=("contract",)), to, align=8)
+
+        with cgutils.for_range_slice(
+            builder, length.type(0), builder.and_(length, length.type(-4)), length.type(4)
+        ) as (offset, _):
+            builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], True)
+            add_at(offset, 4)
+        for lanes in (2, 1):
+            with builder.if_then(builder.icmp_signed("!=", builder.and_(length, length.type(lanes)), length.type(0))):
+                add_at(builder.and_(length, length.type(-2 * lanes)), lanes)
+        return context.get_dummy_value()
+
+    return types.void(target, scale, source, count), build
 
 
 @intrinsic

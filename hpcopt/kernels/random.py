@@ -38,18 +38,23 @@ def random_below(key: np.uint64, position: int, bound: int) -> int:
 
 @kernel
 def shuffle_blocks(order: Array, block: int, key: np.uint64) -> None:
-    """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last."""
-    blocks = order.size // block
+    """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last.
+
+    The runs start at a random number and wrap round. Rows that always kept the same company would converge slowly.
+    """
+    size = order.size
+    blocks = size // block
+    offset = random_below(key, size, size) if block > 1 else 0
     for k in range(blocks):
         other = random_below(key, k, k + 1)
         order[k] = order[other]
         order[other] = k
-    for k in range(blocks * block, order.size):
-        order[k] = k
+    for k in range(blocks * block, size):
+        order[k] = (k + offset) % size
     for k in range(blocks - 1, -1, -1):
-        first = order[k] * block
-        for offset in range(block):
-            order[k * block + offset] = first + offset
+        first = order[k] * block + offset
+        for step in range(block):
+            order[k * block + step] = first + step - size * (first + step >= size)
 
 
 @kernel

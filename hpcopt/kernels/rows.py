@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.intrinsics import atomic_add, prefetch
+from hpcopt.kernels.intrinsics import add_scaled, atomic_add, keep_loop_plain, pointer_to, prefetch, prefetch_to_write
 from hpcopt.kernels.jit import inline
 
 HOT, COLD = 0, 1
@@ -54,6 +54,7 @@ def segment(rows: Rows, view: View, i: int, part: int) -> tuple[Array, int, int,
 
 @inline
 def add(table: Array, j: int, column: int, amount: float, atomic: bool) -> None:
+    keep_loop_plain()
     if atomic:
         atomic_add(table, (j, column), amount)
     else:
@@ -63,12 +64,14 @@ def add(table: Array, j: int, column: int, amount: float, atomic: bool) -> None:
 @inline
 def dot(rows: Rows, view: View, i: int, column: int) -> float:
     """Return row i times one column of the state."""
-    total = 0.0
+    # Two sums take turns, so that one addition need not wait for the last.
+    total = other = 0.0
     for part in (HOT, COLD):
         table, first, last, _ = segment(rows, view, i, part)
         for p in range(first, last):
-            total += rows.values[p] * table[rows.indices[p], np.uint64(column)]
-    return total
+            keep_loop_plain()
+            total, other = other, total + rows.values[p] * table[rows.indices[p], np.uint64(column)]
+    return total + other
 
 
 @inline
@@ -92,9 +95,18 @@ def load_margins(rows: Rows, view: View, i: int, first_column: int) -> None:
     for part in (HOT, COLD):
         table, first, last, _ = segment(rows, view, i, part)
         for p in range(first, last):
-            j, value = rows.indices[p], rows.values[p]
-            for c in range(classes):
-                view.margins[c] += value * table[j, np.uint64(first_column + c)]
+            add_scaled(
+                pointer_to(view.margins, 0), rows.values[p], pointer_to(table, (rows.indices[p], first_column)), classes
+            )
+
+
+@inline
+def add_to_classes(table: Array, j: int, first_column: int, scale: float, amounts: Array, atomic: bool) -> None:
+    if atomic:
+        for c in range(amounts.size):
+            add(table, j, first_column + c, scale * amounts[c], True)
+    else:
+        add_scaled(pointer_to(table, (j, first_column)), scale, pointer_to(amounts, 0), amounts.size)
 
 
 @inline
@@ -109,16 +121,19 @@ def add_slopes(rows: Rows, view: View, i: int, first_column: int, scale: float) 
         table, first, last, atomic = segment(rows, view, i, part)
         for p in range(first, last):
             j, value = rows.indices[p], scale * rows.values[p]
-            for c in range(classes):
-                add(table, j, first_column + c, value * view.slopes[c], atomic)
+            add_to_classes(table, j, first_column, value, view.slopes, atomic)
 
 
 @inline
 def prefetch_state(rows: Rows, view: View, i: int) -> None:
-    """Start loading the state of row i's rare features, where the table is too large to stay in the cache."""
-    if view.cold.size > _CACHED_NUMBERS and i < rows.targets.size:
+    """Start loading the state of row i's rare features, where it may not be in this core's cache."""
+    if (view.shared or view.cold.size > _CACHED_NUMBERS) and i < rows.targets.size:
         for p in range(rows.bounds[2 * i + 1], rows.bounds[2 * i + 2]):
-            prefetch(view.cold, (rows.indices[p], 0))
+            keep_loop_plain()
+            if view.shared:
+                prefetch_to_write(view.cold, (rows.indices[p], 0))
+            else:
+                prefetch(view.cold, (rows.indices[p], 0))
 
 
 @inline
@@ -132,6 +147,7 @@ def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
     near = order[min(k + 4, final)]
     first = np.int64(rows.bounds[2 * near])
     for p in range(first, min(np.int64(rows.bounds[2 * near + 2]) + 8, first + 256), 16):
+        keep_loop_plain()
         prefetch(rows.indices, p)
         prefetch(rows.values, p)
         prefetch(rows.values, p + 8)

@@ -78,9 +78,11 @@ class LinearProblem(Problem):
         """Pass once over all ranks' rows. `weights` is contiguous, (d, classes)."""
         design, loss = self.design, self.loss.evaluate
         margins, slopes = np.empty((2, design.rows.targets.size, self.classes))
+        # Every run begins at zero, where the margins need no pass over the matrix.
+        used = weights if weights[:64].any() or weights.any() else weights[:0]
 
         def visit(sums: View | None, first: int, last: int) -> float:
-            point = new_view(weights, weights, self.classes)
+            point = new_view(used, used, self.classes)
             return _evaluate(design.rows, loss, point, sums or point, sums is not None, first, last, margins, slopes)
 
         if gradient:
@@ -131,10 +133,11 @@ def _evaluate(
 ) -> float:
     total = 0.0
     for i in range(first, last):
-        prefetch_state(rows, point, i + 2)
         if gradient:
             prefetch_state(rows, sums, i + 2)
-        load_margins(rows, point, i, 0)
+        if point.hot.size:
+            prefetch_state(rows, point, i + 2)
+            load_margins(rows, point, i, 0)
         total += rows.weights[i] * loss.evaluate(rows.targets[i], point)
         for c in range(point.slopes.size):
             margins[i, c] = point.margins[c]

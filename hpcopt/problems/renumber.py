@@ -6,10 +6,13 @@ import numpy as np
 
 from hpcopt.arrays import Array, release
 from hpcopt.datasets.shard import Shard
+from hpcopt.kernels.intrinsics import keep_loop_plain, prefetch
 from hpcopt.kernels.jit import kernel
 from hpcopt.team import Team
 
 _BUCKETS = 1 << 12
+# A table by feature that outgrows the cache is prefetched this many entries ahead.
+_CACHED_FEATURES, _AHEAD = 1 << 17, 48
 _RELEASE_ENTRIES = 1 << 20
 _ENTRIES_PER_THREAD = 1 << 15
 
@@ -85,7 +88,11 @@ def copy_rows(
 
 @kernel
 def _count(indices: Array, counts: Array) -> None:
-    for p in range(indices.size):
+    ahead = max(indices.size - _AHEAD, 0) if counts.size > _CACHED_FEATURES else 0
+    for p in range(ahead):
+        prefetch(counts, indices[np.uint64(p + _AHEAD)])
+        counts[indices[p]] += 1
+    for p in range(np.uint64(ahead), np.uint64(indices.size)):
         counts[indices[p]] += 1
 
 
@@ -131,6 +138,7 @@ def _copy(
 ) -> None:
     indptr, old_indices, old_values = source
     one = np.uint64(1)
+    prefetch_until = np.uint64(max(old_indices.size - _AHEAD, 0) if new_numbers.size > _CACHED_FEATURES else 0)
     for i in range(first, last):
         start = np.uint64(indptr[i] + reserved * i)
         end = np.uint64(indptr[i + 1] + reserved * (i + 1))
@@ -139,6 +147,9 @@ def _copy(
         # Hot entries fill the row from the front and cold ones from the back, with no branch to mispredict.
         front, back = start + np.uint64(reserved), end - one
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            keep_loop_plain()
+            if p < prefetch_until:
+                prefetch(new_numbers, old_indices[p + np.uint64(_AHEAD)])
             j = new_numbers[old_indices[p]]
             value = old_values[p] / scales[old_indices[p]] if scales.size else old_values[p]
             is_hot = np.uint64(j < hot)

@@ -97,7 +97,7 @@ class Checkpoint:
 
 def _windows(total_rows: int, row_ids: Array, own: Array) -> Iterator[tuple[slice, slice]]:
     """Yield each window of the whole data set's rows, and the run of this rank's rows that lies in it."""
-    step = max(_WINDOW // int(np.prod(own.shape[1:])), 1)
+    step = max(_WINDOW // max(int(np.prod(own.shape[1:])), 1), 1)
     for first in range(0, total_rows, step):
         last = min(first + step, total_rows)
         yield slice(first, last), slice(*np.searchsorted(row_ids, (first, last)))

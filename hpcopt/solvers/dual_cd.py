@@ -1,100 +1,34 @@
 """Dual coordinate ascent (Hsieh et al.; Shalev-Shwartz and Zhang), for any objective with an L2 penalty.
 
 Each row has a slope u_i. The state is v = −Σ weight_i·u_i·a_i / (l2·n), and the weights are v thresholded by
-l1/l2 and clipped to the bounds. A step maximises the dual over one u_i. An intercept is penalised around a centre
-that follows it from pass to pass, so that at the limit it is free.
+l1/l2 and clipped to the bounds. A step maximises the dual over one u_i, a little over-relaxed. An intercept is
+penalised around a centre that follows it from pass to pass, so that at the limit it is free.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.combine import threshold
-from hpcopt.kernels.intrinsics import prefetch
-from hpcopt.kernels.jit import kernel, struct
-from hpcopt.kernels.rows import COLD, GAP_SEEN, HOT, LOSS_PAID, Rows, View, add, load_margins, next_row, segment
+from hpcopt.kernels.rows import COLD, GAP_SEEN, HOT
 from hpcopt.options.run import Options
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.problems.loss import LossCall
-from hpcopt.problems.penalty import Penalty, prox
+from hpcopt.problems.penalty import prox
+from hpcopt.solvers.dual_rule import DualRule, free_shortfalls, gained_squares, keep_unsettled
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.sharing import Gain, overlap, undoing
 from hpcopt.solvers.stochastic import StochasticSolver
 
-
-@struct
-class DualRule(NamedTuple):
-    ascend: LossCall
-    loss: LossCall
-    penalty: Penalty  # with l1 divided by l2
-    first_penalised: int
-    gain: Gain
-    scale: float  # 1 / (l2·n)
-    slopes: Array  # (rows, classes)
-    stiffness: Array  # (rows,): weight_i·scale·Σ gain_j·a_ij²
-    plain: bool  # the weights are v itself
-    tally: bool  # also add up the online loss
-
-    def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        classes = view.slopes.size
-        gap = 0.0
-        for k in range(first, last):
-            i = next_row(rows, view, order, k)
-            soon = order[min(k + 8, last - 1)]
-            prefetch(self.slopes, (soon, 0))
-            prefetch(self.stiffness, soon)
-            if self.plain:
-                load_margins(rows, view, i, 0)
-            else:
-                self.load_thresholded_margins(rows, view, i)
-            if self.tally:
-                view.totals[LOSS_PAID] += rows.weights[i] * self.loss.evaluate(rows.targets[i], view)
-            for c in range(classes):
-                view.slopes[c] = self.slopes[i, c]
-            gap += rows.weights[i] * self.ascend.ascend(rows.targets[i], view, self.stiffness[i])
-            for c in range(classes):
-                new = view.slopes[c]
-                view.slopes[c] = (self.slopes[i, c] - new) * (rows.weights[i] * self.scale)
-                self.slopes[i, c] = new
-            if classes > 1 or view.slopes[0] != 0:
-                self.spread(rows, view, i)
-        view.totals[GAP_SEEN] += gap
-
-    def spread(self, rows: Rows, view: View, i: int) -> None:
-        for part in (HOT, COLD):
-            table, start, end, atomic = segment(rows, view, i, part)
-            if view.slopes.size == 1 and self.gain.by_feature.size == 0:
-                amount = view.slopes[0] * self.gain.of_part(part)
-                for p in range(start, end):
-                    add(table, rows.indices[p], 0, amount * rows.values[p], atomic)
-                continue
-            for p in range(start, end):
-                j = rows.indices[p]
-                value = rows.values[p] * self.gain.of_part(part) * self.gain.of_feature(j)
-                for c in range(view.slopes.size):
-                    add(table, j, c, value * view.slopes[c], atomic)
-
-    def load_thresholded_margins(self, rows: Rows, view: View, i: int) -> None:
-        penalty = self.penalty
-        for c in range(view.margins.size):
-            total = 0.0
-            for part in (HOT, COLD):
-                table, start, end, _ = segment(rows, view, i, part)
-                for p in range(start, end):
-                    j = rows.indices[p]
-                    weight = threshold(table[j, c], penalty.l1, penalty.low, penalty.high)
-                    total += rows.values[p] * (weight if j >= self.first_penalised else table[j, c])
-            view.margins[c] = total
+_SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     feature_state = ("table",)
-    row_state = ("slopes",)
-    other_state = ("centre", "seen_gaps")
+    row_state = ("slopes", "last_margins")
+    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes")
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
@@ -102,6 +36,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.slopes = np.zeros((self.design.rows.targets.size, problem.classes))
         self.centre = np.zeros(problem.classes)
         self.seen_gaps = np.zeros(3)  # the rows' mean gap in the last two whole passes and the current one
+        self.last_margins = np.zeros((len(self.slopes), int(problem.loss.name == "hinge")))
+        self.short_epochs, self.short_passes = 0.0, 0  # since the last pass over all rows
         self._scale = 1 / (problem.penalty.l2 * self.design.n)
         self._shrinkage = problem.penalty._replace(l1=problem.penalty.l1 / problem.penalty.l2, l2=0.0)
         self._gain = Gain()
@@ -123,13 +59,34 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.epochs += 1
 
     def advance(self, until: float) -> None:
-        self.seen_gaps[2] += self.sweep(until - self.epochs)[GAP_SEEN] / self.design.n
+        totals = self._short_pass()
+        self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
         if self.position == round(self.position):
             self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
             if self.design.first_penalised:
                 pull = self.table[0] - self.centre
                 self.centre += pull
                 self.table[0] += pull
+
+    def _short_pass(self) -> Array | None:
+        """For the hinge, pass over the rows that have not settled at a bound, unless it is time to check them all."""
+        if not self.last_margins.shape[1] or self.position < 2 or self.position != round(self.position):
+            return None
+        if self.short_epochs >= _SHORT_EPOCHS or self.short_passes >= _SHORT_PASSES:
+            self.short_epochs, self.short_passes = 0.0, 0
+            return None
+        design, state = self.design, (self.design.rows.targets, self.slopes, self.last_margins.reshape(-1))
+        # The free rows' margins would all be 1 at the optimum, so their scatter shows how far margins may still move.
+        squares, free = design.team.reduce(np.array(free_shortfalls(*state)))
+        order = self.order_of(round(self.position))
+        rows = np.empty_like(order)
+        rows = rows[: keep_unsettled(order, *state, 2 * math.sqrt(squares / free) if free else math.inf, rows)]
+        epochs = float(design.team.reduce(np.array([rows.size]))[0]) / design.n
+        totals = self.run_rows(rows, epochs)
+        self.position += 1
+        self.epochs += epochs
+        self.short_epochs, self.short_passes = self.short_epochs + epochs, self.short_passes + 1
+        return totals
 
     def rule(self) -> DualRule:
         problem = self.problem
@@ -142,6 +99,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._scale,
             self.slopes,
             self._stiffness,
+            self.last_margins.reshape(-1),
             problem.penalty.smooth,
             self.options.out is not None,
         )
@@ -156,8 +114,11 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             by_feature = overlap(ranks.workers, design.counts * (4.0**self.caution * ranks.window / design.n))
             self._gain = Gain(self._gain.hot, by_feature)
             squares = np.empty(len(self.slopes))
-            design.map(lambda *part: _gained_squares(design.rows, self._gain, *part, squares))
+            design.map(lambda *part: gained_squares(design.rows, self._gain, *part, squares))
         self._stiffness = squares * design.rows.weights * self._scale
+        # Stiff rows converge faster with longer steps. The dual still rises for any factor above a half.
+        hardness = self.problem.loss.curvature * design.mean_squared_norm * self._scale
+        self._stiffness *= 1 - 0.35 * hardness / (1 + hardness)
         return undoing(self._gain, self.engine, self.problem.classes)
 
     def weights(self) -> Array:
@@ -182,12 +143,3 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def report(self) -> dict[str, Any]:
         return {"caution": self.caution}
-
-
-@kernel
-def _gained_squares(rows: Rows, gain: Gain, first: int, last: int, squares: Array) -> None:
-    for i in range(first, last):
-        squares[i] = 0.0
-        for part in (HOT, COLD):
-            for p in range(rows.bounds[2 * i + part], rows.bounds[2 * i + part + 1]):
-                squares[i] += gain.of_part(part) * gain.of_feature(rows.indices[p]) * np.float64(rows.values[p]) ** 2

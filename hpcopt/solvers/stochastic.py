@@ -17,7 +17,7 @@ from hpcopt.solvers.engine import Engine, Rule, Sharing
 # One worker's operations between two chances to stop.
 _PIECE_OPERATIONS = 2e8
 # Neighbouring rows are taken together, up to this many entries, so that memory streams.
-_RUN_ENTRIES = 512
+_RUN_ENTRIES = 2048
 _MOST_CAUTION = 6
 
 
@@ -78,7 +78,7 @@ class StochasticSolver(Solver[P]):
         """Return this rank's rows in the order of one pass."""
         if self._order is None or self._order[0] != epoch:
             order = np.empty(self.design.rows.targets.size, np.int64)
-            run = int(max(1, min(_RUN_ENTRIES * self.design.n / self.design.entries, 16, order.size / 4096)))
+            run = int(max(1, min(_RUN_ENTRIES * self.design.n / self.design.entries, 32, order.size / 1024)))
             shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank))
             self._order = epoch, order
         return self._order[1]

@@ -50,12 +50,14 @@ def test_dual_cd_maximises_the_dual_over_each_row_in_turn(loss):
     A, targets = dense_rows(solver)
     conjugate, domain = CONJUGATES[loss]
     slopes = np.zeros(40)
+    hardness = solver.problem.loss.curvature * np.sum(A**2) / (l2 * 40 * 40)
+    stiffness = np.sum(A**2, axis=1) / (l2 * 40) * (1 - 0.35 * hardness / (1 + hardness))
     for epoch in range(2):
         for i in solver.order_of(epoch):
             margin = A[i] @ soft_threshold(-A.T @ slopes / 40, l1) / l2
 
             def cost(u, i=i, margin=margin):
-                return conjugate(targets[i], u) - u * margin + A[i] @ A[i] / (l2 * 40) / 2 * (u - slopes[i]) ** 2
+                return conjugate(targets[i], u) - u * margin + stiffness[i] / 2 * (u - slopes[i]) ** 2
 
             slopes[i] = minimize_scalar(cost, bounds=domain(targets[i]), options={"xatol": 1e-12}).x
         advance_to(solver, epoch + 1)
