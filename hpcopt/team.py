@@ -59,6 +59,10 @@ class Team:
             if met is not None:
                 raise met from None
 
+    def one_sided_fault(self) -> str | None:
+        """Say why the ranks cannot share an RMA window, if they cannot."""
+        return None
+
     def all_arrive(self, seconds: float) -> bool:
         """Say whether every rank calls this within `seconds`. It is safe while others sit in any collective."""
         return True

@@ -18,7 +18,7 @@ from hpcopt.driver.provenance import coding_of, identify_data, sparsity_datasets
 from hpcopt.driver.reporter import Reporter, Silence
 from hpcopt.driver.resume import AlreadyConverged, resume, write_checkpoint
 from hpcopt.driver.signals import StopRequest, catching_stop_signals
-from hpcopt.errors import InputError
+from hpcopt.errors import InputError, RunError
 from hpcopt.options.run import Options
 from hpcopt.problems.build import build_problem
 from hpcopt.problems.design import Design
@@ -29,6 +29,7 @@ from hpcopt.runtime.engine import LiveEngine
 from hpcopt.runtime.launch import cache_advice, choose_threads
 from hpcopt.solvers.catalog import check_solver, find_solver
 from hpcopt.solvers.engine import Engine
+from hpcopt.solvers.stochastic import StochasticSolver
 from hpcopt.team import Team
 
 _FIRST_WRITE_SECONDS = 0.5
@@ -50,6 +51,7 @@ def fit(
     reporter = reporter if team.rank == 0 else Silence()
     check_solver(options, team.size)
     prepare_team(team, options, reporter)
+    _check_exchange(options, team)
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         output, stop = None, stop or StopRequest()
@@ -101,6 +103,15 @@ def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def _check_exchange(options: Options, team: Team) -> None:
+    """Find a lack of one-sided MPI before the data is read. `auto` can do without it."""
+    exchanges = options.solver != "auto" and issubclass(
+        find_solver(options.solver, options.problem).load(), StochasticSolver
+    )
+    if exchanges and (fault := team.one_sided_fault()):
+        raise RunError(fault)
 
 
 def _initial_result(options: Options, team: Team) -> Result | None:

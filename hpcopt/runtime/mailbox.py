@@ -18,8 +18,6 @@ from hpcopt.runtime.mpi import MPI, MpiTeam
 _WRITTEN, _READ = range(2)  # the two counters that each peer keeps in my window
 _WORD = 8
 
-NO_RMA_ADVICE = "With Open MPI 4 across nodes, add `--mca osc pt2pt` (or set OMPI_MCA_osc=pt2pt, or ucx)"
-
 
 class _Counter:
     """A count that I publish in a peer's window. One write is in flight at a time, so they arrive in order."""
@@ -122,9 +120,7 @@ class Mailboxes:
         try:
             self._window = MPI.Win.Allocate(-(-(rings_at + ring_bytes * len(peers) + 1) // 4096) * 4096, comm=team.comm)
         except MPI.Exception as error:
-            raise RunError(
-                f"{team.library} offers no one-sided communication between these ranks ({error}). {NO_RMA_ADVICE}"
-            ) from None
+            raise RunError(team.no_rma(error)) from None
         memory = np.asarray(self._window.tomemory(), np.uint8)
         self._window.Lock_all(MPI.MODE_NOCHECK)
         memory[:rings_at] = 0

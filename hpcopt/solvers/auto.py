@@ -12,6 +12,7 @@ from hpcopt.solvers.inner import newton_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
 _TRIFLING_OPERATIONS = 1e6
+_EXCHANGING = ("saga", "dual-cd", "acc-svrg")
 
 
 class Stage(NamedTuple):
@@ -26,7 +27,10 @@ def plan_stages(problem: Problem, engine: Engine, options: Options) -> list[Stag
         return [Stage(options.solver)]
     if not isinstance(problem, LinearProblem):
         return [Stage(solver_names(options.problem)[0], f"the method for --problem {options.problem}")]
-    return _Choice(problem, engine.rank_level.workers).stages()
+    first, *rest = _Choice(problem, engine.rank_level.workers).stages()
+    if first.solver in _EXCHANGING and (fault := problem.design.team.one_sided_fault()):
+        return [rest[0]._replace(why=f"it needs no exchange, and {fault}"), *rest[1:]]
+    return [first, *rest]
 
 
 class _Choice:

@@ -1,0 +1,111 @@
+"""Two threads and two ranks against one, and an epoch against the time to stream the matrix from memory."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import hpcopt
+from benchmarks.cases import BINARY, Case, available, load
+from hpcopt.team import Team, share
+from tests.support.launch import run
+
+_EPOCHS = 6
+
+
+def fastest(task: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The first call compiles, so it is not timed."""
+    timed = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        outcome = task()
+        timed.append((time.perf_counter() - began, outcome))
+    return min(timed[1:], key=lambda pair: pair[0])
+
+
+def threads() -> None:
+    print("\n| data | 1 thread, s | 2 threads, s | ratio |\n|---|---|---|---|")
+    for name in available(BINARY):
+        case = Case(name, "logistic")
+        one, two = (fastest(lambda: hpcopt.solve(case.X, case.y, tol=case.tol, threads=count))[0] for count in (1, 2))  # noqa: B023
+        print(f"| {name} | {one:.3g} | {two:.3g} | {one / two:.2f} |", flush=True)
+
+
+def limit() -> None:
+    print("\n| data | stream, ms | epoch, ms | epoch / stream | set-up | epochs | certificate |\n" + "|---" * 7 + "|")
+    team = Team(2)
+    for name in available(BINARY):
+        X, y = load(name)
+        words = [array[: X.nnz // 2 * 2].view(np.uint64) for array in (X.data, X.indices)]
+
+        def stream(thread: int, words: list[np.ndarray] = words) -> None:
+            for array in words:
+                np.bitwise_or.reduce(array[slice(*share(array.size, thread, 2))])
+
+        streaming = fastest(lambda: team.parallel(stream), 5)[0]  # noqa: B023
+
+        def timed(epochs: int, X: Any = X, y: Any = y) -> float:
+            options = {"solver": "dual-cd", "tol": 0, "max_epochs": epochs, "record_every": 100, "threads": 2}
+            return fastest(lambda: hpcopt.solve(X, y, **options))[0]
+
+        set_up, short, long = timed(0), timed(1), timed(1 + _EPOCHS)
+        epoch = (long - short) / _EPOCHS
+        parts = (set_up, _EPOCHS * epoch, short - set_up - epoch)
+        shares = " | ".join(f"{part / sum(parts):.0%}" for part in parts)
+        print(
+            f"| {name} | {streaming * 1e3:.3g} | {epoch * 1e3:.3g} | {epoch / streaming:.1f} | {shares} |", flush=True
+        )
+
+
+def on_this_rank(name: str) -> None:
+    """Print the seconds of a fixed number of epochs, and for saga of reaching the accuracy, with set-up."""
+    from mpi4py import MPI
+
+    comm, (X, y) = MPI.COMM_WORLD, load(name)
+    rows = slice(*share(len(y), comm.rank, comm.size))
+    own = X[rows], y[rows]
+
+    def solve(**options: Any) -> Any:
+        comm.Barrier()
+        return hpcopt.solve(*own, comm=comm, threads=1, **options)
+
+    budget = {"tol": 0, "max_epochs": _EPOCHS, "record_every": _EPOCHS}
+    seconds = {
+        f"saga, {_EPOCHS} epochs": fastest(lambda: solve(solver="saga", **budget), 1)[0],
+        f"asyncada, {_EPOCHS} epochs": fastest(lambda: solve(solver="asyncada", **budget), 1)[0],
+    }
+    # As for the peers, the smallest budget that reaches the accuracy.
+    trace = solve(solver="saga", tol=2e-7, record_every=1).trace
+    best = trace.objective.min()
+    epochs = trace.epochs[np.argmax(trace.objective - best <= 1e-6 * (trace.objective[0] - best))]
+    seconds["saga to 1e-6"] = fastest(lambda: solve(solver="saga", tol=0, max_epochs=epochs, record_every=epochs), 1)[0]
+    if comm.rank == 0:
+        print(json.dumps(seconds))
+
+
+def ranks() -> None:
+    print("\n| data | work | 1 rank, s | 2 ranks, s | ratio | 2 ranks over TCP, s | ratio |\n" + "|---" * 7 + "|")
+    for name in ("tall", "wide"):
+        command = [sys.executable, "-m", "benchmarks.scaling", "rank", name]
+        one, two, tcp = (
+            json.loads(run(command, ranks=count, transport=transport, timeout=900).stdout)
+            for count, transport in ((1, "mpich"), (2, "mpich"), (2, "mpich-tcp"))
+        )
+        for work, alone in one.items():
+            cells = (
+                f"{alone:.3g} | {two[work]:.3g} | {alone / two[work]:.2f} | {tcp[work]:.3g} | {alone / tcp[work]:.2f}"
+            )
+            print(f"| {name} | {work} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["rank"]:
+        on_this_rank(sys.argv[2])
+    else:
+        for part in sys.argv[1:] or ("threads", "limit", "ranks"):
+            {"threads": threads, "limit": limit, "ranks": ranks}[part]()
