@@ -1,0 +1,215 @@
+"""Linear models as scikit-learn estimators."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.datasets.memory import shard_of
+from hpcopt.driver.fit import fit
+from hpcopt.driver.outcome import outcome_warning
+from hpcopt.driver.prediction import predictions_of, probabilities_of
+from hpcopt.driver.reporter import Reporter
+from hpcopt.errors import InputError, RunError
+from hpcopt.options.declare import build
+from hpcopt.options.objective import Loss
+from hpcopt.options.run import Options
+from hpcopt.problems.labels import BINARY_LOSSES
+from hpcopt.results.result import Result
+from hpcopt.team import Team
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.class_weight import compute_class_weight
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "hpcopt.LinearClassifier and hpcopt.LinearRegressor need scikit-learn 1.6 or later; "
+        "install hpcopt's `sklearn` extra"
+    ) from error
+
+_MATRIX = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_SAME_NAMES = ("l1", "l2", "constraint", "solver", "tol", "max_epochs", "threads", "seed")
+
+
+class _LinearModel(BaseEstimator):
+    def __init__(
+        self,
+        loss: Any,
+        l1: float,
+        l2: float | None,
+        constraint: Any,
+        fit_intercept: bool,
+        solver: str,
+        tol: float,
+        max_epochs: float | None,
+        threads: int | None,
+        seed: int,
+        solver_options: dict[str, Any] | None,
+    ) -> None:
+        self.loss, self.l1, self.l2, self.constraint, self.fit_intercept = loss, l1, l2, constraint, fit_intercept
+        self.solver, self.tol, self.max_epochs, self.threads, self.seed = solver, tol, max_epochs, threads, seed
+        self.solver_options = solver_options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _solve(self, X: Any, y: Array, weights: Array | None, loss: Any, **own: Any) -> Result:
+        given = {name: getattr(self, name) for name in _SAME_NAMES}
+        if self.l2 is None and not self.l1 and self.constraint is None and weights is not None:
+            # In place of 1/rows, so that a weight of 2 means a repeated row.
+            given["l2"] = 1 / weights.sum()
+        given |= {"loss": loss, "intercept": self.fit_intercept, **own, **(self.solver_options or {})}
+        options, team = build(Options, given), Team()
+        result = fit(lambda: shard_of(X, y, weights, team), options, team, Reporter())
+        warning = outcome_warning(result)
+        if result.status == "diverged":
+            raise RunError(warning)
+        if warning and options.tol > 0:
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        return result
+
+    def _keep_figures(self, results: list[Result]) -> None:
+        self.objective_ = sum(result.objective for result in results)
+        self.gap_ = sum(result.gap for result in results)
+        self.epochs_ = max(float(result.trace.epochs[-1]) for result in results)
+
+    def _margins(self, X: Any) -> Array:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **_MATRIX) @ self.coef_.T + self.intercept_
+
+
+class LinearClassifier(ClassifierMixin, _LinearModel):
+    """Logistic regression, or a support vector machine with `loss="hinge"` or `"squared-hinge"`.
+
+    It minimises the weighted mean loss plus l1·‖w‖₁ + (l2/2)·‖w‖². With no penalty or constraint given, l2 is one over
+    the sum of the weights, which is scikit-learn's C = 1. Several classes are fitted together under the logistic
+    loss, and each against the rest under the others. `class_weight` is a dict or "balanced". `solver_options` holds
+    further options of `hpcopt.solve`, whose names the other parameters share.
+
+    Fitting sets `classes_`, `coef_` (1 or classes, features), `intercept_`, `objective_`, `gap_` and `epochs_`.
+    """
+
+    def __init__(
+        self,
+        loss: str = "logistic",
+        *,
+        l1: float = 0.0,
+        l2: float | None = None,
+        constraint: Any = None,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        max_epochs: float | None = None,
+        threads: int | None = None,
+        seed: int = 0,
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(
+            loss, l1, l2, constraint, fit_intercept, solver, tol, max_epochs, threads, seed, solver_options
+        )
+        self.class_weight = class_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        if self.loss not in BINARY_LOSSES:
+            raise InputError(f"loss is {self.loss!r}, but a classifier's must be one of {', '.join(BINARY_LOSSES)}")
+        X, y = validate_data(self, X, y, **_MATRIX)
+        check_classification_targets(y)
+        classes, numbers = np.unique(y, return_inverse=True)
+        weights = _row_weights(sample_weight, y.size)
+        if self.class_weight is not None:
+            weights = np.ones(y.size) if weights is None else weights
+            weights = weights * self._class_weights(classes, y, np.bincount(numbers, weights))[numbers]
+        if np.count_nonzero(np.bincount(numbers, weights)) < 2:
+            raise InputError("y holds only one class whose weight is not zero, and a classifier needs two")
+        if classes.size == 2:
+            results = [self._solve(X, numbers, weights, self.loss)]
+        elif self.loss == "logistic":
+            results = [self._solve(X, numbers, weights, "multinomial")]
+        else:
+            results = [self._solve(X, numbers == number, weights, self.loss) for number in range(classes.size)]
+        self.classes_ = classes
+        self.coef_ = np.vstack([result.coef.T for result in results])
+        self.intercept_ = np.hstack([result.intercept for result in results])
+        if classes.size > 2 and self.loss == "logistic":
+            # The softmax ignores a common shift, which would otherwise depend on the solver's path.
+            self.intercept_ -= self.intercept_.mean()
+        self._keep_figures(results)
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """Return (rows, classes), or for two classes (rows,), positive for the second."""
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Any) -> Array:
+        return predictions_of(self.decision_function(X), self.classes_)
+
+    @available_if(lambda self: self.loss == "logistic")
+    def predict_proba(self, X: Any) -> Array:
+        return probabilities_of(self.decision_function(X))
+
+    def _class_weights(self, classes: Array, y: Array, totals: Array) -> Array:
+        if self.class_weight == "balanced":
+            return totals.sum() / (np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf))
+        return compute_class_weight(self.class_weight, classes=classes, y=y)
+
+
+class LinearRegressor(RegressorMixin, _LinearModel):
+    """Ridge regression, the lasso and the elastic net; `loss` may also be "huber" or a `hpcopt.Loss`.
+
+    The objective and the other parameters are those of `LinearClassifier`. Fitting sets `coef_` (features,),
+    `intercept_`, `objective_`, `gap_` and `epochs_`.
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        *,
+        l1: float = 0.0,
+        l2: float | None = None,
+        constraint: Any = None,
+        fit_intercept: bool = True,
+        huber_threshold: float = 1.0,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        max_epochs: float | None = None,
+        threads: int | None = None,
+        seed: int = 0,
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(
+            loss, l1, l2, constraint, fit_intercept, solver, tol, max_epochs, threads, seed, solver_options
+        )
+        self.huber_threshold = huber_threshold
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        if not (isinstance(self.loss, Loss) or self.loss in ("squared", "huber")):
+            raise InputError(f"loss is {self.loss!r}, but a regressor's must be squared, huber or a hpcopt.Loss")
+        X, y = validate_data(self, X, y, y_numeric=True, **_MATRIX)
+        result = self._solve(X, y, _row_weights(sample_weight, y.size), self.loss, huber_threshold=self.huber_threshold)
+        self.coef_, self.intercept_ = result.coef, result.intercept
+        self._keep_figures([result])
+        return self
+
+    def predict(self, X: Any) -> Array:
+        return self._margins(X)
+
+
+def _row_weights(sample_weight: Any, rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    given = np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise InputError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
+    if weights.min() < 0 or not weights.any():
+        raise InputError("sample_weight must hold no negative weight, and not all weights may be zero")
+    return weights
