@@ -1,0 +1,88 @@
+"""Cross-validate, alone or under mpirun or srun. Give --l1, --l2 or --step several values to choose among them."""
+
+import argparse
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from hpcopt.cli.flags import JobFile, add_options, given_options
+from hpcopt.cli.progress import ConsoleReporter
+from hpcopt.cli.run import check_files, read_job_data
+from hpcopt.driver.fit import prepare_team
+from hpcopt.driver.reporter import Silence
+from hpcopt.errors import InputError, RunError
+from hpcopt.options.cv import GRID_NAMES, UNUSED, CvJob, CvOptions
+from hpcopt.options.declare import build, checked, flag_of
+from hpcopt.results.output import Output
+from hpcopt.results.result import Result
+from hpcopt.selection.validation import Grid, Validation
+from hpcopt.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", nargs="?", metavar="JOB.toml", help="a job file, with or without a [cv] table")
+    for field in dataclasses.fields(CvJob):
+        if field.name in GRID_NAMES:
+            flag, help_text = flag_of(field.name), field.metadata["help"]
+            parser.add_argument(flag, nargs="+", action="extend", metavar="X[,X...]", help=help_text)
+    add_options(parser, CvJob, leave_out=(*GRID_NAMES, *UNUSED))
+
+
+def execute(arguments: argparse.Namespace, team: Team) -> int:
+    with team.together():
+        options, grid = _options_and_grid(arguments)
+        check_files(options)
+        assert options.out is not None
+        if team.rank == 0 and os.path.isfile(options.out) and not options.overwrite:
+            raise InputError(f"{options.out} exists; replace it with --overwrite")
+    validation = Validation(options, grid, team)
+    reporter = ConsoleReporter(options.quiet) if team.rank == 0 else Silence()
+    # Even a serial solver has work for every thread here.
+    prepare_team(team, dataclasses.replace(options, solver="auto"), reporter)
+    with Output(options.out, team, overwrite=options.overwrite) as output:
+        result = validation.run(lambda: read_job_data(options, team), reporter)
+        output.write(result)
+    if result.status == "diverged":
+        raise RunError(f"{result.solver} diverged: {result.attributes['stop_reason']}")
+    if team.rank == 0 and not options.quiet:
+        print(*_grid_lines(result), f"{_headline(result)}; wrote {options.out}", sep="\n", flush=True)
+    return 0
+
+
+def _options_and_grid(arguments: argparse.Namespace) -> tuple[CvOptions, Grid]:
+    """Flags override the job's [cv] table, which overrides its other keys."""
+    given = given_options(arguments, CvJob)
+    if arguments.job:
+        job = JobFile(arguments.job)
+        for key, value in job.table("cv").items():
+            name, from_table = key.replace("-", "_"), job.checked(CvJob, key, value)
+            if getattr(arguments, name, None) is None:
+                given[name] = from_table
+    lists = {name: checked(CvJob, name, given[name]) for name in GRID_NAMES if name in given}
+    first: dict[str, Any] = {name: values[0] for name, values in lists.items()}
+    options = build(CvOptions, given | first | dict.fromkeys(UNUSED))
+    return options, {name: values for name, values in lists.items() if len(values) > 1}
+
+
+def _grid_lines(result: Result) -> list[str]:
+    grid, scores, about = result.group("cv/grid"), result.datasets["cv/scores"], result.attributes["cv"]
+    if not grid:
+        return []
+    with np.errstate(all="ignore"):
+        columns = {**grid, about["metric"]: scores.mean(axis=1), "spread": scores.std(axis=1, ddof=1)}
+    rows = ["".join(f"{value:>14.6g}" for value in row) for row in zip(*columns.values(), strict=True)]
+    rows[about["best"]] += "  best"
+    return ["".join(f"{name:>14}" for name in columns), *rows]
+
+
+def _headline(result: Result) -> str:
+    about = result.attributes["cv"]
+    best = "".join(f", {name} {values[about['best']]:g}" for name, values in result.group("cv/grid").items())
+    spread = "infinite" if about["spread"] is None else f"{about['spread']:.3g}"
+    refitted = ", refitted on all rows" if "model/coef" in result.datasets else ""
+    return (
+        f"{about['method']} on {about['folds']:,} folds: {about['metric']} {about['mean']:.6g} with spread {spread}, "
+        f"by {result.solver}{best}{refitted}"
+    )

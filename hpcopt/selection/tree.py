@@ -1,0 +1,170 @@
+"""TreeCV (Joulani, György and Szepesvári), compiled.
+
+A node is a range of folds, with a learner that has seen all the other folds. To reach a child, the learner trains on
+the rest of the node. With two children a node, k folds cost log₂k passes. With all folds as children of the root, the
+same walk is ordinary cross-validation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import inline, kernel
+from hpcopt.kernels.random import random_below, random_bits
+from hpcopt.kernels.rows import Rows, View, new_view
+from hpcopt.selection.folds import Lineup
+from hpcopt.selection.journal import Journal, new_journal
+from hpcopt.selection.metrics import Metric
+from hpcopt.solvers.single_pass import LearnerRule, SinglePassLearner
+from hpcopt.team import Team, share
+
+# A worker's operations between two returns to Python, where signals and the other ranks are heard.
+_SLICE_OPERATIONS = 4e8
+# Logging and undoing a number costs about this many times as much as copying it.
+_LOG_COST = 8
+_FIRST, _LAST, _NEXT_CHILD = range(3)  # a frame of the stack
+_LEVEL, _STRETCH = range(2)  # the cursor
+
+
+class Route(NamedTuple):
+    """One worker's part of the tree: the places `first` to `last`, and the nodes above them."""
+
+    first: int
+    last: int
+    flat: bool
+    shuffled: bool
+    log_below: int  # nodes of fewer rows are undone from a log, and the others from a copy
+    alarm: int  # the learner's scalar that announces a step on the whole table, or −1
+
+
+def tree_totals(
+    new_learner: Callable[[], SinglePassLearner],
+    lineup: Lineup,
+    metric: Metric,
+    team: Team,
+    *,
+    flat: bool = False,
+    shuffled: bool = False,
+) -> Array:
+    """Return each fold's weighted sum of held-out scores. Every rank holds all rows, and gets all the sums.
+
+    `new_learner` returns a started learner. Each thread of each rank walks down to its own folds from the root, so
+    workers exchange nothing, and their number changes no bit of the answer.
+    """
+    folds = lineup.folds.size
+    workers, totals = min(team.size * team.threads, folds), np.zeros(folds)
+
+    def new_walker(worker: int) -> _Walker:
+        return _Walker(new_learner(), lineup, metric, share(folds, worker, workers), flat, shuffled, totals)
+
+    own = range(team.rank, workers, team.size)
+    walkers = team.map(new_walker, own)
+    while True:
+        busy = any(team.map(_Walker.advance, walkers))
+        if not team.reduce(np.array([int(busy)]), "max")[0]:
+            return team.reduce(totals)
+
+
+class _Walker:
+    def __init__(
+        self,
+        learner: SinglePassLearner,
+        lineup: Lineup,
+        metric: Metric,
+        places: tuple[int, int],
+        flat: bool,
+        shuffled: bool,
+        totals: Array,
+    ) -> None:
+        design, table, folds = learner.design, learner.table, lineup.folds.size
+        levels = 1 if flat else (folds - 1).bit_length()
+        log_below = design.d * design.n // (_LOG_COST * max(design.entries, 1)) if learner.local else 0
+        route = Route(*places, flat, shuffled, log_below, getattr(learner, "rewrite_alarm", -1))
+        stack = np.zeros((levels, 3), np.int64)
+        stack[0] = 0, folds, places[0] if flat else 0
+        self._learner = learner  # its rule may hold addresses of its arrays
+        self._rows_a_slice = int(_SLICE_OPERATIONS / (learner.step_operations() + 30)) + 1
+        self._arguments = (
+            *(learner.rule(), design.rows, new_view(table, table, learner.problem.classes), metric, lineup, route),
+            *(new_journal(levels, table, learner.scalars), stack, np.zeros(2, np.int64)),
+            *(np.empty(design.n, np.int64), totals),
+        )
+
+    def advance(self) -> bool:
+        """Do a slice of the work, and say whether more is left."""
+        return _walk(*self._arguments, self._rows_a_slice)
+
+
+@kernel
+def _walk(
+    rule: LearnerRule,
+    rows: Rows,
+    view: View,
+    metric: Metric,
+    lineup: Lineup,
+    route: Route,
+    journal: Journal,
+    stack: Array,
+    cursor: Array,
+    feed: Array,
+    totals: Array,
+    budget: int,
+) -> bool:
+    table, bounds, level, stretch = view.cold, lineup.bounds, cursor[_LEVEL], cursor[_STRETCH]
+    while level >= 0 and budget > 0:
+        first, last, start = stack[level, _FIRST], stack[level, _LAST], stack[level, _NEXT_CHILD]
+        logging = bounds[last] - bounds[first] < route.log_below
+        if start >= min(last, route.last):
+            # A log above this node knows nothing of its changes. A copy above it needs no help.
+            if logging:
+                journal.restore(level, table, rule.scalars, logging)
+            level -= 1
+            continue
+        end = start + 1 if route.flat else (first + last + 1) // 2 if start == first else last
+        stack[level, _NEXT_CHILD] = end
+        if end <= route.first:
+            continue
+        if start <= max(first, route.first):
+            journal.begin(level, table, rule.scalars, logging)
+        else:
+            journal.restore(level, table, rule.scalars, logging)
+        size = _fill_feed(lineup, first, start, end, last, route.shuffled, feed)
+        stretch, budget, done = stretch + 1, budget - size, 0
+        while done < size:
+            if logging:
+                journal.log_row(level, table, rows, feed[done], stretch)
+                if route.alarm >= 0 and rule.scalars[route.alarm]:
+                    for j in range(table.shape[0]):
+                        journal.log(level, table, j, stretch)
+            stop = done + 1 if logging else size
+            rule.run(rows, view, feed[:size], done, stop)
+            done = stop
+        if end - start > 1:
+            level += 1
+            stack[level, _FIRST], stack[level, _LAST], stack[level, _NEXT_CHILD] = start, end, start
+            continue
+        total = 0.0
+        for i in lineup.order[bounds[start] : bounds[end]]:
+            rule.predict(rows, view, i)
+            total += rows.weights[i] * metric.score(rows.targets[i], view)
+        totals[lineup.folds[start]] = total
+    cursor[_LEVEL], cursor[_STRETCH] = level, stretch
+    return level >= 0
+
+
+@inline
+def _fill_feed(lineup: Lineup, first: int, start: int, end: int, last: int, shuffled: bool, feed: Array) -> int:
+    """List the rows of the node [first, last) that are not in its child [start, end), and return their number."""
+    bounds = lineup.bounds
+    before, skipped = bounds[start] - bounds[first], bounds[end] - bounds[start]
+    size = bounds[last] - bounds[first] - skipped
+    for k in range(size):
+        feed[k] = lineup.order[bounds[first] + k + (skipped if k >= before else 0)]
+    if shuffled:
+        key = random_bits(random_bits(lineup.key, start), end)
+        for k in range(1, size):
+            other = random_below(key, k, k + 1)
+            feed[k], feed[other] = feed[other], feed[k]
+    return size

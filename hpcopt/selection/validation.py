@@ -1,0 +1,181 @@
+"""One cross-validation, from a shard to a result: choose the method, score the grid, and refit its best point."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.datasets.shard import Shard
+from hpcopt.driver.descent import Stopwatch, minimise, trace_datasets
+from hpcopt.driver.provenance import identify_data, versions
+from hpcopt.driver.reporter import Reporter
+from hpcopt.errors import InputError
+from hpcopt.options.cv import CvOptions
+from hpcopt.options.run import Options
+from hpcopt.problems.build import build_linear
+from hpcopt.problems.labels import encode_labels
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.results.files import FORMAT_VERSION
+from hpcopt.results.result import Result
+from hpcopt.runtime.engine import LiveEngine
+from hpcopt.selection.folds import assign_folds, count_folds, line_up
+from hpcopt.selection.kfold import KFold, problem_at
+from hpcopt.selection.metrics import metric_for, metric_name
+from hpcopt.selection.placement import distribute, replicate
+from hpcopt.selection.tree import tree_totals
+from hpcopt.solvers.catalog import check_solver, find_solver
+from hpcopt.solvers.single_pass import SinglePassLearner
+from hpcopt.team import Team
+
+Grid = Mapping[str, Sequence[float]]
+_MANY_FOLDS = 1000
+
+
+def started_learner(problem: LinearProblem, options: Options) -> SinglePassLearner:
+    learner = find_solver(options.solver).load()(problem, LiveEngine(problem.design, options), options)
+    assert isinstance(learner, SinglePassLearner)
+    learner.start(None)
+    return learner
+
+
+class Validation:
+    """Making one checks the options. Every rank makes it and calls `run`."""
+
+    def __init__(self, options: CvOptions, grid: Grid, team: Team) -> None:
+        """`grid` has the values of each option that varies. The last option varies fastest."""
+        if options.problem != "linear":
+            raise InputError(f"cv takes linear models, not --problem {options.problem}")
+        self._options, self._grid, self._team = options, grid, team
+        self._metric = metric_name(options)
+        spec = None if options.solver == "auto" else find_solver(options.solver)
+        # A serial solver gets its threads and ranks by taking several folds at once.
+        self._replicated = spec is not None and not spec.ranks
+        self._serial = spec is not None and not spec.threads
+        self._learns_by_row = spec is not None and issubclass(spec.load(), SinglePassLearner)
+        alone = dataclasses.replace(options, threads=1 if self._serial else options.threads, regret=False)
+        self._points = [
+            dataclasses.replace(alone, **dict[str, Any](zip(grid, values, strict=True)))
+            for values in itertools.product(*grid.values())
+        ]
+        for point in self._points:
+            check_solver(point, 1 if self._replicated else team.size)
+        self._objection: str | None = None
+        if not self._learns_by_row:
+            self._object("is no single-pass learner, as pegasos, robust-sa, ada-ftrl and ada-md are")
+        elif options.max_epochs not in (None, 1) or options.max_seconds is not None:
+            self._object("must make exactly one pass, without --max-epochs or --max-seconds")
+
+    def run(self, read: Callable[[], Shard], reporter: Reporter) -> Result:
+        """`read` returns this rank's run of rows. The team's threads are set."""
+        options, team, shard = self._options, self._team, read()
+        watch = Stopwatch()
+        data, coding = identify_data(shard, team, options.dtype, hashed=True), shard.coding
+        folds = count_folds(options.folds, shard.total_rows, shard.source)
+        fold_of_row = assign_folds(self._strata(shard), folds, options.seed, team)
+        shard, fold_of_row = (replicate if self._replicated else distribute)(shard, fold_of_row, team)
+        solving = Team(1 if self._serial else team.threads) if self._replicated else team
+        problem = build_linear(shard, self._points[0], solving)
+        del shard
+        weights = solving.reduce(np.bincount(fold_of_row, problem.design.rows.weights, folds).astype(np.float64))
+        if folds < data["rows"] and not weights.all():
+            raise InputError(f"{data['source']}: all rows of some fold have the weight 0; use fewer --folds")
+        if not self._objection:
+            learner = started_learner(problem_at(problem, self._points[0]), self._points[0])
+            self._object(getattr(learner, "tree_cv_objection", lambda: None)())
+            del learner
+        method = "k-fold" if self._objection or options.method == "k-fold" else "treecv"
+        reporter.notice(
+            f"{data['rows']:,} rows, {data['features']:,} features, {data['entries']:,} non-zeros; "
+            f"{method} on {folds:,} folds, with {team.size} rank(s) of {team.threads} thread(s)"
+        )
+        score = self._score_by_fits if self._objection else self._score_by_passes
+        totals, outcome = score(problem, fold_of_row, folds, reporter)
+        # A fold of one row keeps its weight, so that the mean over the folds is the weighted mean.
+        scores = totals / weights if folds < data["rows"] else totals
+        best, figures, datasets = self._compare(scores)
+        point = self._points[best]
+        attributes = {
+            "format_version": FORMAT_VERSION,
+            **outcome,
+            "ranks": team.size,
+            "threads": team.threads,
+            "simulated": False,
+            "cv": {"method": method, "metric": self._metric, "folds": folds, **figures, "seconds": watch.seconds()},
+            "objective": {**problem.describe(), "l1": point.l1, "l2": point.l2_for(data["rows"])},
+            "options": dataclasses.replace(point, threads=options.threads).as_json(),
+            "data": data,
+            "coding": coding.settings,
+            "versions": versions(),
+            "mpi_library": team.library,
+        }
+        result = Result(attributes, datasets | {f"coding/{name}": table for name, table in coding.tables.items()})
+        if figures["mean"] is None:
+            attributes.update(status="diverged", stop_reason="no point of the grid has a finite score on every fold")
+        elif options.refit:
+            self._refit(problem_at(problem, point), point, result)
+        return result
+
+    def _object(self, objection: str | None) -> None:
+        self._objection = objection
+        if objection and self._options.method == "treecv":
+            raise InputError(f"--method treecv: solver {self._options.solver} {objection}; use --method k-fold")
+
+    def _strata(self, shard: Shard) -> Array:
+        targets, labels = encode_labels(shard, self._options.loss_name, self._team)
+        return np.zeros(shard.rows, np.int64) if labels is None else np.maximum(targets, 0).astype(np.int64)
+
+    def _score_by_passes(
+        self, problem: LinearProblem, fold_of_row: Array, folds: int, reporter: Reporter
+    ) -> tuple[Array, dict[str, Any]]:
+        options, totals = self._options, np.empty((len(self._points), folds))
+        lineup, metric = line_up(fold_of_row, folds, options.seed), metric_for(self._metric, problem.loss)
+        how = {"flat": options.method == "k-fold", "shuffled": options.order == "random"}
+        for number, point in enumerate(self._points):
+            new_learner = partial(started_learner, problem_at(problem, point), point)
+            totals[number] = tree_totals(new_learner, lineup, metric, self._team, **how)
+            if self._grid:
+                reporter.notice(f"point {number + 1} of {len(self._points)}")
+        return totals, {"status": "budget", "stop_reason": "each model made its one pass", "solver": options.solver}
+
+    def _score_by_fits(
+        self, problem: LinearProblem, fold_of_row: Array, folds: int, reporter: Reporter
+    ) -> tuple[Array, dict[str, Any]]:
+        fits = folds * len(self._points)
+        if folds > _MANY_FOLDS:
+            reporter.warning(f"this takes {fits:,} fits; TreeCV with a single-pass --solver is far quicker")
+        sharers = self._team if self._replicated else Team()
+        kfold = KFold(problem, self._points, metric_for(self._metric, problem.loss), sharers)
+        totals = kfold.totals(fold_of_row, folds, reporter)
+        reason = f"{kfold.unconverged:,} of {fits:,} fits stopped short of --tol" if kfold.unconverged else ""
+        if reason and not self._learns_by_row:
+            reporter.warning(reason)
+        solver = ", ".join(sorted(kfold.solvers))
+        return totals, {"status": "budget" if reason else "converged", "stop_reason": reason, "solver": solver}
+
+    def _compare(self, scores: Array) -> tuple[int, dict[str, Any], dict[str, Array]]:
+        """Return the best point's number, its figures as JSON values, and the datasets under /cv."""
+        with np.errstate(all="ignore"):
+            means, spreads = scores.mean(axis=1), scores.std(axis=1, ddof=1)
+        best = int(np.argmin(np.where(np.isfinite(means), means, np.inf)))
+        mean, spread = (float(value) if math.isfinite(value) else None for value in (means[best], spreads[best]))
+        grid = {name: np.array([getattr(point, name) for point in self._points]) for name in self._grid}
+        chosen = {f"best_{name}": float(values[best]) for name, values in grid.items()}
+        datasets = {"cv/scores": scores if grid else scores[0]}
+        datasets |= {f"cv/grid/{name}": values for name, values in grid.items()}
+        return best, {"best": best, **chosen, "mean": mean, "spread": spread}, datasets
+
+    def _refit(self, problem: LinearProblem, point: Options, result: Result) -> None:
+        engine = LiveEngine(problem.design, point)
+        descent = minimise(problem, engine, point)
+        engine.close()
+        result.datasets |= {f"model/{name}": array for name, array in problem.model(descent.weights).items()}
+        result.datasets |= trace_datasets(descent.trace)
+        result.attributes |= {"solver": descent.solvers_run[-1], "solver_settings": descent.solver.report()}
+        status = self._team.broadcast(descent.status)
+        if status == "diverged" or (status == "budget" and result.status == "converged"):
+            result.attributes |= {"status": status, "stop_reason": f"in the refit, {descent.reason}"}
