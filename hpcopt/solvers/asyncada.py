@@ -48,9 +48,10 @@ class Asyncada(ProximalAveraging):
         needs_bound = options.regret or options.theorem_constants
         self.gradient_bound = self.scales.gradient_bound(self.scales.squared_norms) if needs_bound else math.nan
         self.eta0 = 1 / options.step if options.step else self._default_eta0()
-        self.schedule = self.intercept_schedule = self._schedule()
-        if self.step_rule == "strong":
-            self.intercept_schedule = Schedule(self.stable_eta, self.eta0)
+        self.schedule = self._schedule()
+        # An intercept has no L2 term to take the place of η.
+        unpenalised = Schedule(self.stable_eta, self.eta0) if self.step_rule == "strong" else self.schedule
+        self.intercept_schedule = self.for_intercept(unpenalised, self.stable_eta)
 
     def _default_eta0(self) -> float:
         scales, rule = self.scales, self.step_rule
@@ -89,11 +90,13 @@ class Asyncada(ProximalAveraging):
         as_published = self.clock_offset == 2 * overlap**2 and self.clock_every <= max(overlap, 1)
         if not as_published or not self.undisturbed:
             return None
+        if problem.penalty.free and self.intercept_schedule != self.schedule:
+            return None
         if self.step_rule == "smooth":
             return "(ii)" if self.options.theorem_constants and problem.loss.smooth else None
         if math.isnan(self.gradient_bound) or self.step_rule == "adagrad":
             return None
-        return "(i)" if self.step_rule != "strong" else None if problem.penalty.free else "(iii)"
+        return "(iii)" if self.step_rule == "strong" else "(i)"
 
     def regret_bound(self, comparator: Array, rounds: float) -> float:
         part = self.theorem()

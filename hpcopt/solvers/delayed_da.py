@@ -43,7 +43,8 @@ class DelayedDualAveraging(ProximalAveraging):
         self.step_rule = options.step_rule or "sqrt"
         constant, root = rows * self.smoothness, self.eta * math.sqrt(rows)
         fixed = Schedule(constant + root * math.sqrt(self.budget_steps))
-        self.schedule = self.intercept_schedule = fixed if self.step_rule == "fixed" else Schedule(constant, root)
+        self.schedule = fixed if self.step_rule == "fixed" else Schedule(constant, root)
+        self.intercept_schedule = self.for_intercept(self.schedule, constant)
 
     def _default_batch_size(self) -> int:
         """Take as many rows as leave the steps about as long as one row's, or as repay a projection."""

@@ -66,7 +66,7 @@ def test_steps_match_numpy(problem, rule):
 
 def test_inexact_clock_matches_numpy():
     problem = PROBLEMS[1]
-    solver = started_solver(*make_data(rows=30), solver="asyncada", clock_every=7, **problem)
+    solver = started_solver(*make_data(rows=30), solver="asyncada", step=1.5, clock_every=7, **problem)
     iterates, paid = published_steps(solver, problem, 3, "smooth", every=7)
     np.testing.assert_allclose(advance_to(solver, 3), iterates[-1], atol=1e-9)
     assert solver.paid[0] == pytest.approx(paid)
@@ -75,7 +75,7 @@ def test_inexact_clock_matches_numpy():
 @pytest.mark.parametrize("problem", [PROBLEMS[1], PROBLEMS[4], PROBLEMS[6]], ids=label)
 def test_average_and_penalty_are_of_the_iterates_used(problem):
     solver = started_solver(
-        *make_data(problem["loss"], rows=30), solver="asyncada", average=True, regret=True, **problem
+        *make_data(problem["loss"], rows=30), solver="asyncada", step=1.5, average=True, regret=True, **problem
     )
     used = published_steps(solver, problem, 2, "smooth")[0][:-1]
     np.testing.assert_allclose(advance_to(solver, 2), used.mean(axis=0), atol=1e-9)
@@ -154,6 +154,14 @@ def test_own_prox_takes_the_same_steps_as_the_built_in_penalty():
     np.testing.assert_allclose(own.paid, built_in.paid)
     with pytest.raises(InputError, match="your Prox only one"):
         started_solver(X, y, constraint=hpcopt.Prox(shrink, l1_term), step_rule="adagrad", **shared)
+
+
+@pytest.mark.parametrize("options", [*({"step_rule": rule} for rule in RULES), {"solver": "delayed-da"}], ids=label)
+@pytest.mark.parametrize("limit", [{"l2": 1e4}, {"l2": 0.01, "constraint": "l2-ball:0.001"}], ids=label)
+def test_what_keeps_the_weights_small_does_not_hold_back_the_intercept(limit, options):
+    X, y = make_data("squared", rows=400)
+    result = quiet_solve(X, y + 5, **{"solver": "asyncada", "loss": "squared", "intercept": True, **limit, **options})
+    assert result.objective <= 1.02 * y.var() / 2
 
 
 def test_strong_rule_needs_an_l2_penalty():

@@ -40,7 +40,8 @@ def simulated_solver(X, y, **given):
 @pytest.mark.parametrize("problem", PROBLEMS, ids=label)
 def test_steps_match_numpy(problem, batch, rule):
     X, y = make_data(problem["loss"], rows=30)
-    solver = started_solver(X, y, solver="delayed-da", batch_size=batch, step_rule=rule, max_epochs=2, **problem)
+    options = {"batch_size": batch, "step_rule": rule, "step": 1.5, "max_epochs": 2}
+    solver = started_solver(X, y, solver="delayed-da", **options, **problem)
     iterates, paid = published_steps(solver, problem, 2, batch, rule == "fixed")
     for step in (1, 2, 30 // batch, 60 // batch):
         np.testing.assert_allclose(advance_to(solver, step * batch / 30), iterates[step], atol=1e-9)
@@ -50,7 +51,7 @@ def test_steps_match_numpy(problem, batch, rule):
 @pytest.mark.parametrize("block", [1, 4, 13])
 def test_the_engines_blocks_do_not_split_a_batch(block):
     problem = PROBLEMS[4]
-    solver = started_solver(*make_data("multinomial", rows=30), solver="delayed-da", batch_size=10, **problem)
+    solver = started_solver(*make_data("multinomial", rows=30), solver="delayed-da", batch_size=10, step=2, **problem)
     solver.design.buffering = solver.design.buffering._replace(block=block)
     expected = published_steps(solver, problem, 2, 10)[0][-1]
     np.testing.assert_allclose(advance_to(solver, 2), expected, atol=1e-9)

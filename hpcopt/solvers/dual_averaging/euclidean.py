@@ -29,6 +29,12 @@ class Schedule(NamedTuple):
     def at(self, t: float) -> float:
         return self.constant + self.root * math.sqrt(t)
 
+    def divisor(self, table: Array, j: int, c: int, stiffness: float) -> float:
+        """Add AdaGrad's term for one weight to `stiffness`."""
+        if not self.adaptive:
+            return stiffness
+        return stiffness + self.adaptive * math.sqrt(abs(table[j, np.uint64(table.shape[1] // 2 + c)]))
+
 
 @struct
 class Euclidean(NamedTuple):
@@ -46,13 +52,9 @@ class Euclidean(NamedTuple):
         extra = self.gains.extra_eta(part if self.penalty.shape == BOX else HOT)
         return t * self.penalty.l2 + self.schedule.at(t) + extra
 
-    def divisor(self, table: Array, j: int, c: int, stiffness: float) -> float:
-        if not self.schedule.adaptive:
-            return stiffness
-        return stiffness + self.schedule.adaptive * math.sqrt(abs(table[j, np.uint64(table.shape[1] // 2 + c)]))
-
     def intercept(self, view: View, c: int, t: float) -> float:
-        return -view.hot[0, c] / self.divisor(view.hot, 0, c, self.intercept_schedule.at(t) + self.gains.extra_eta(HOT))
+        schedule = self.intercept_schedule
+        return -view.hot[0, c] / schedule.divisor(view.hot, 0, c, schedule.at(t) + self.gains.extra_eta(HOT))
 
     def aim(self, view: View, t: float, stale: int) -> tuple[float, float, float]:
         """Return t, and the stiffness of the HOT and of the COLD features, the ball's multiplier included."""
@@ -81,7 +83,7 @@ class Euclidean(NamedTuple):
                 if self.schedule.adaptive:
                     for p in range(start, end):
                         j = rows.indices[p]
-                        inverse = 1 / self.divisor(table, j, c, stiffness)
+                        inverse = 1 / self.schedule.divisor(table, j, c, stiffness)
                         total += rows.values[p] * _weight(penalty, table[j, column], t, inverse)
                 elif linear:
                     for p in range(start, end):
@@ -132,7 +134,7 @@ def fill_euclidean(mirror: Euclidean, view: View, t: float, room: Array) -> None
         start, end = (first, mirror.hot_features) if part == HOT else (mirror.hot_features, len(iterate))
         for j in range(np.uint64(start), np.uint64(end)):
             for c in range(classes):
-                iterate[j, c], divisors[j, c] = -table[j, c], mirror.divisor(table, j, c, stiffness)
+                iterate[j, c], divisors[j, c] = -table[j, c], mirror.schedule.divisor(table, j, c, stiffness)
     for c in range(first * classes):
         iterate[0, c] = mirror.intercept(view, c, t)
     pulls, weights = iterate.reshape(-1)[penalty.free :], divisors.reshape(-1)[penalty.free :]

@@ -44,6 +44,13 @@ class ProximalAveraging(DualAveraging):
         few = self.engine.workers <= _FEW_WORKERS
         self.gains = gains_for(self.engine, self.scales.trace if few else self.scales.mean_smoothness, stable_eta)
 
+    def for_intercept(self, schedule: Schedule, stable_eta: float) -> Schedule:
+        """Lengthen default steps that a small set or a large penalty has shortened, since neither holds it back."""
+        share = self.scales.distance * self.design.bias / self.scales.margin
+        if not 0 < share < 1 or self.options.step or self.options.theorem_constants:
+            return schedule
+        return Schedule(max(share * schedule.constant, stable_eta), share * schedule.root, share * schedule.adaptive)
+
     def mirror(self) -> Euclidean:
         return Euclidean(
             self.problem.penalty,
