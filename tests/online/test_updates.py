@@ -24,7 +24,7 @@ OBJECTIVES = [
 ROWS = 24
 
 
-def reference_for(solver, **options):
+def reference_for(solver, /, **options):
     size, free = solver.design.d * solver.problem.classes, solver.problem.penalty.free
     return Reference(size, floor=solver._machine.floor, free=free, **options)
 

@@ -14,7 +14,7 @@ grows to H′, b is recentred, and the gradient is subtracted from b:
 `lazy`, `scaled`, `dense` and `full_matrix` are four ways to hold x, from the cheapest up. Each is a struct with:
 
     weight(state, place)        one coordinate of x
-    adapt(state, move, old)     finish growing H from the scalar stiffness `old`, and note the recentred b in `move.base`
+    adapt(state, move, old)     finish growing H from the scalar `old`, and note the recentred b in `move.base`
     step(state, move)           subtract `move.push` from `move.base` and solve for x; it may be repeated
     pay(state, weight)          book the penalty and the iterate of a round
     settle(state, move)         bring the books up to date for coordinates that are about to change

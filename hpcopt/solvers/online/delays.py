@@ -41,30 +41,35 @@ class Post(NamedTuple):
             return int(min(drawn + 0.5, self.counts.size - 1))
         return self.listed[now % self.listed.size]
 
-    def send(self) -> int:
-        """Post the feedback of a new round, and return its letter to fill in."""
-        now, size = self.rounds[0], self.counts.size
+    def send(self, heading: tuple[int, float, float], slopes: Array) -> int:
+        """Post the feedback of a new round, and return how many letters arrive at its end."""
+        links, now, size = self.links, self.rounds[0], self.counts.size
         delay = self.delay(now)
         letter, due = now % size, (now + delay) % size
         self.counts[delay] += 1
         self.rounds[0] = now + 1
-        if self.links[due, _FIRST]:
-            self.links[self.links[due, _LAST] - 1, _NEXT] = letter + 1
+        written = self.letters[letter]
+        written[ROW], written[NORM_SUM_THEN], written[TICKS_THEN] = heading
+        for c in range(slopes.size):
+            written[SLOPES + c] = slopes[c]
+        if links[due, _FIRST]:
+            links[links[due, _LAST] - 1, _NEXT] = letter + 1
         else:
-            self.links[due, _FIRST] = letter + 1
-        self.links[due, _LAST], self.links[letter, _NEXT] = letter + 1, 0
-        return letter
+            links[due, _FIRST] = letter + 1
+        links[due, _LAST], links[letter, _NEXT] = letter + 1, 0
+        arriving, link = 0, links[letter, _FIRST]
+        while link:
+            arriving, link = arriving + 1, links[link - 1, _NEXT]
+        return arriving
 
-    def has_due(self) -> bool:
-        """Say whether a letter arrives at the end of the latest round."""
-        return self.links[(self.rounds[0] - 1) % self.counts.size, _FIRST] > 0
-
-    def receive(self) -> int:
-        """Take the oldest such letter."""
+    def receive(self, slopes: Array) -> tuple[int, float, float]:
+        """Open the oldest letter that arrives at the end of the latest round: fill `slopes`, and return its heading."""
         due = (self.rounds[0] - 1) % self.counts.size
         letter = self.links[due, _FIRST] - 1
-        self.links[due, _FIRST] = self.links[letter, _NEXT]
-        return letter
+        self.links[due, _FIRST], written = self.links[letter, _NEXT], self.letters[letter]
+        for c in range(slopes.size):
+            slopes[c] = written[SLOPES + c]
+        return int(written[ROW]), written[NORM_SUM_THEN], written[TICKS_THEN]
 
 
 def new_post(options: Options, rows: int, classes: int) -> Post:

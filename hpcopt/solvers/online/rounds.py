@@ -8,7 +8,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.jit import inline, kernel, struct
 from hpcopt.kernels.rows import Rows, View, next_row
 from hpcopt.problems.loss import LossCall
-from hpcopt.solvers.online.delays import NORM_SUM_THEN, ROW, SLOPES, TICKS_THEN, Post
+from hpcopt.solvers.online.delays import Post
 from hpcopt.solvers.online.gradients import Hint, Snapshot, fill_from_row
 from hpcopt.solvers.online.implicit import MOST_TRIALS, SlopeSearch
 from hpcopt.solvers.online.state import NORM_SUM, STIFFNESS, TICKS, Move, State
@@ -33,33 +33,29 @@ class OnlineRule(NamedTuple):
     booking: bool
 
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        learner, post, state = self.feeder.learner, self.post, self.state(view)
+        scalars, feeder, loss, post, booking = self
+        learner, slopes, delayed = feeder.learner, view.slopes, post.counts.size > 1
+        state = _state(view.cold, scalars, slopes.size, learner.penalty.free)
         for k in range(first, last):
             i = next_row(rows, view, order, k)
             load_played_margins(learner, state, rows, i, view.margins)
-            self.loss.pay(rows, i, view)
-            if self.booking:
+            loss.pay(rows, i, view)
+            if booking:
                 learner.pay(state, rows.weights[i])
-            if post.counts.size == 1:
-                learn(self.feeder, state, rows, view, i, self.scalars[NORM_SUM], self.scalars[TICKS])
-                continue
-            letter = post.letters[post.send()]
-            letter[ROW], letter[NORM_SUM_THEN], letter[TICKS_THEN] = i, self.scalars[NORM_SUM], self.scalars[TICKS]
-            for c in range(state.classes):
-                letter[SLOPES + c] = view.slopes[c]
-            while post.has_due():
-                letter = post.letters[post.receive()]
-                for c in range(state.classes):
-                    view.slopes[c] = letter[SLOPES + c]
-                learn(self.feeder, state, rows, view, int(letter[ROW]), letter[NORM_SUM_THEN], letter[TICKS_THEN])
+            then = i, scalars[NORM_SUM], scalars[TICKS]
+            for _ in range(post.send(then, slopes) if delayed else 1):
+                i, norm_sum, ticks = post.receive(slopes) if delayed else then
+                learn(feeder, state, rows, view, i, norm_sum, ticks)
 
     def predict(self, rows: Rows, view: View, i: int) -> None:
-        load_played_margins(self.feeder.learner, self.state(view), rows, i, view.margins)
+        learner = self.feeder.learner
+        state = _state(view.cold, self.scalars, view.slopes.size, learner.penalty.free)
+        load_played_margins(learner, state, rows, i, view.margins)
 
-    def state(self, view: View) -> State:
-        width, classes = view.cold.shape[1], view.slopes.size
-        free = width if self.feeder.learner.penalty.free else 0
-        return State(view.cold.reshape(-1), self.scalars, classes, width, free)
+
+@inline
+def _state(table: Array, scalars: Array, classes: int, intercepts: int) -> State:
+    return State(table.reshape(-1), scalars, classes, table.shape[1], table.shape[1] if intercepts else 0)
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcopt.errors import InputError
 from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import BOX, CUSTOM, SIMPLEX, Penalty
