@@ -3,6 +3,7 @@
 A round on row i costs weight_i·(loss_i + g). The comparator is solved for at every record, with a certificate.
 """
 
+import copy
 import math
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.driver.descent import Descent, minimise
+from hpcopt.kernels.rows import Rows
 from hpcopt.options.objective import ObjectiveOptions
 from hpcopt.options.run import Options
 from hpcopt.problems.base import Problem
 from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.renumber import row_ranges
 from hpcopt.runtime.engine import LiveEngine
 
 _TOLERANCE = 1e-7
@@ -58,7 +61,29 @@ class Hindsight:
         return self._problem.model(self._best.weights) if self._best else {}
 
     def _solve(self, row_weights: Array) -> None:
-        problem = self._problem.variant(row_weights=row_weights)
+        problem = _on_rows_used(self._problem.variant(row_weights=row_weights))
         engine = LiveEngine(problem.design, self._options)
         self._best = minimise(problem, engine, self._options, self._best.weights if self._best else None)
         engine.close()
+
+
+def _on_rows_used(problem: LinearProblem) -> LinearProblem:
+    """Drop the rows of weight zero. Most records come early, so their solves then cost less than a few full ones."""
+    design, rows, team = problem.design, problem.design.rows, problem.design.team
+    used = rows.weights > 0
+    lengths = np.diff(rows.bounds).reshape(-1, 2)
+    own = [used.sum(), lengths[used].sum(), not lengths[used].any(), design.norms[used].sum()]
+    n, entries, idle_ranks, squares = team.reduce(np.array(own, np.float64))
+    if n > 0.8 * design.n or idle_ranks or squares == 0:
+        return problem
+    kept = np.repeat(used, lengths.sum(axis=1).astype(np.int64))
+    bounds = np.concatenate([np.zeros(1, np.uint64), np.cumsum(lengths[used])])
+    problem.design = part = copy.copy(design)
+    part.rows = Rows(
+        bounds, rows.indices[kept], rows.values[kept], rows.targets[used], rows.weights[used] * n / design.n
+    )
+    part.n, part.entries, part.mean_squared_norm = int(n), int(entries), float(squares / n)
+    part.norms, part.row_ids = design.norms[used], design.row_ids[used]
+    part.counts = team.reduce(np.bincount(part.rows.indices, minlength=design.d))
+    part.ranges = row_ranges(bounds[::2], team.threads)
+    return problem

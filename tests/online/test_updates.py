@@ -131,3 +131,11 @@ def test_lazy_books_hold_over_long_rests(solver, regulariser, rule):
         np.testing.assert_allclose(advance_to(at_once, 1).ravel(), weights @ played / y.size, atol=1e-10)
         costs = penalty.get("l1", 0) * np.abs(played) + penalty.get("l2", 0) / 2 * played**2
         assert at_once.paid[1] == pytest.approx(weights @ costs.sum(axis=1), rel=1e-9)
+
+
+def test_several_passes_of_adagrad_return_the_mean_of_the_last():
+    X, y = make_data(rows=ROWS)
+    last, default = (started_solver(X, y, solver="ada-md", average=average) for average in (False, None))
+    played = [advance_to(last, now / ROWS) for now in range(3 * ROWS)]
+    np.testing.assert_allclose(advance_to(default, 1), played[ROWS], atol=1e-12)
+    np.testing.assert_allclose(advance_to(default, 3.5), np.mean(played[2 * ROWS :], axis=0), atol=1e-10)

@@ -40,19 +40,25 @@ _NO_CALL = LossCall(0, 0.0)
 class Machine:
     """A learner with its table and scalars, for weights of `shape` (features, classes)."""
 
-    def __init__(
-        self, rate: Rate, penalty: Penalty, shape: tuple[int, int], floor: float, books: Books | None = None
-    ) -> None:
+    def __init__(self, rate: Rate, penalty: Penalty, shape: tuple[int, int], floor: float) -> None:
         """An adaptive rule's sum of squares starts at `floor`."""
         self.rate, self.penalty, self.shape = rate, penalty, shape
-        self.books = books or Books(np.zeros(0), np.zeros(0), np.zeros(0))
-        self.booking = self.books.penalty.size + self.books.iterates.size > 0
+        self.books = Books(np.zeros(0), np.zeros(0), np.zeros(0))
         self.floor = max(floor, NEGLIGIBLE) if rate.rule >= SCALE_FREE else 1.0
         self.learner, slots, own = self._choose()
         self.table = np.zeros((shape[0], slots * shape[1]))
         self.scalars = np.concatenate([np.zeros(OWN), own])
         width = self.table.shape[1]
         self.state = State(self.table.reshape(-1), self.scalars, shape[1], width, width if penalty.free else 0)
+
+    def keep(self, books: Books) -> None:
+        """Keep these books from now on. This replaces `learner`, and leaves the state as it is."""
+        self.books = books
+        self.learner = self._choose()[0]
+
+    @property
+    def booking(self) -> bool:
+        return self.books.penalty.size + self.books.iterates.size > 0
 
     @property
     def is_lazy(self) -> bool:

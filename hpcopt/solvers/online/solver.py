@@ -28,7 +28,7 @@ from hpcopt.solvers.single_pass import SinglePassLearner
 class StreamLearner(SinglePassLearner):
     """`options.solver` says which of the two it is."""
 
-    feature_state: ClassVar[Names] = ("iterate_sum", "snapshot_sum", "snapshot_gradient")
+    feature_state: ClassVar[Names] = ("iterate_sum", "earlier_sum", "pass_mean", "snapshot_gradient")
     other_state: ClassVar[Names] = (
         *("delay_digest", "rounds", "letters", "links", "delay_counts"),
         *("hint_size", "hint_places", "hint_values"),
@@ -46,24 +46,26 @@ class StreamLearner(SinglePassLearner):
         self._method = choose_method(options, penalty, design.d * classes, self._delayed)
         steps = steps_from_data(self._method, problem, options)
 
+        self._machine = machine = Machine(self._method.rate(steps.step), penalty, (design.d, classes), steps.floor)
+        self.table, self.scalars = machine.table, machine.scalars
+        # When a file repeats, the last iterate leans toward its last rows, and the mean over a pass does not.
+        # That mean is the default where it is cheap and costs no sparsity.
+        cheap = machine.is_lazy and self._method.step_rule == "adagrad" and not options.svrg
+        self._returns_pass_mean = options.average is None and cheap and penalty.l1 == 0
+        by_pass = self._returns_pass_mean or options.svrg
+
         # Arrays that the options do not call for have no columns.
-        self.iterate_sum = np.zeros((design.d, classes if options.average or options.svrg else 0))
-        self.snapshot_sum, self.snapshot_gradient = np.zeros((2, design.d, classes if options.svrg else 0))
+        self.iterate_sum = np.zeros((design.d, classes if options.average or by_pass else 0))
+        self.earlier_sum, self.pass_mean = np.zeros((2, design.d, classes if by_pass else 0))
+        self.snapshot_gradient = np.zeros((design.d, classes if options.svrg else 0))
         self.snapshot_slopes = np.zeros((design.n, classes if options.svrg else 0))
         self.played = self.first_penalty = 0.0
         self.snapshots = 0
-        pays_penalty = bool(options.regret and (penalty.l1 or penalty.l2 or penalty.value_address))
-        books = Books(np.zeros(int(pays_penalty)), self.iterate_sum.reshape(-1), np.empty(design.d * classes))
 
-        self._machine = machine = Machine(
-            self._method.rate(steps.step), penalty, (design.d, classes), steps.floor, books
-        )
-        self.table, self.scalars = machine.table, machine.scalars
-        feeder = machine.feeder(
-            options, problem.loss, Snapshot(self.snapshot_slopes, self.snapshot_gradient.reshape(-1))
-        )
+        feeder = machine.feeder(options, problem.loss, Snapshot(self.snapshot_slopes, self.snapshot_gradient.ravel()))
         self.hint_size, self.hint_places, self.hint_values, _ = feeder.hint
-        self._rule = OnlineRule(self.scalars, feeder, problem.loss.evaluate, post, machine.booking)
+        self._rule = OnlineRule(self.scalars, feeder, problem.loss.evaluate, post, False)
+        self._keep_books(iterates=not self._returns_pass_mean)
         self._theorem = bounds.theorem_for(machine, problem, options, self._delayed)
         self._file_order = np.arange(design.n)
 
@@ -107,11 +109,16 @@ class StreamLearner(SinglePassLearner):
     def advance(self, until: float) -> None:
         if self.options.svrg and self.snapshots <= self.position + 1e-9:
             self._take_snapshot()
-        else:
-            super().advance(until)
+            return
+        super().advance(until)
+        if self.pass_mean.size and self.position.is_integer():
+            self.pass_mean[:] = (self.iterate_sum - self.earlier_sum) / self.design.n
+            self.earlier_sum[:] = self.iterate_sum
 
     def run_rows(self, rows: Array, epochs: float) -> Array:
         machine = self._machine
+        if self._returns_pass_mean and self.position >= 1 and not machine.books.iterates.size:
+            self._keep_books(iterates=True)
         machine.settle()
         totals = super().run_rows(rows, epochs)
         machine.settle()
@@ -121,6 +128,8 @@ class StreamLearner(SinglePassLearner):
         return totals
 
     def weights(self) -> Array:
+        if self._returns_pass_mean and self.position >= 2:
+            return self.problem.feasible(self.pass_mean.copy())
         averaged = self.options.average and self.played > 0
         return self.problem.feasible(self.iterate_sum / self.played if averaged else self._machine.weights())
 
@@ -135,11 +144,18 @@ class StreamLearner(SinglePassLearner):
         theorem = {"regret_theorem": self._theorem} if self._theorem else {}
         return {**method, "regulariser": self._method.regulariser, **delays, **theorem}
 
+    def _keep_books(self, iterates: bool) -> None:
+        machine, penalty = self._machine, self.problem.penalty
+        pays_penalty = bool(self.options.regret and (penalty.l1 or penalty.l2 or penalty.value_address))
+        sums = self.iterate_sum.ravel() if iterates else np.zeros(0)
+        machine.keep(Books(np.zeros(int(pays_penalty)), sums, np.empty(math.prod(machine.shape))))
+        feeder = self._rule.feeder._replace(learner=machine.learner)
+        self._rule = self._rule._replace(feeder=feeder, booking=machine.booking)
+
     def _take_snapshot(self) -> None:
         """Take the full gradient at the mean of the last pass's iterates: Algorithm 3, option I."""
-        mean = (self.iterate_sum - self.snapshot_sum) / self.design.n if self.snapshots else self._machine.weights()
-        evaluation = self.problem.evaluate(mean)
-        self.snapshot_sum[:], self.snapshot_gradient[:] = self.iterate_sum, evaluation.gradient
+        evaluation = self.problem.evaluate(self.pass_mean if self.snapshots else self._machine.weights())
+        self.snapshot_gradient[:] = evaluation.gradient
         self.snapshot_slopes[:] = evaluation.slopes * self.design.rows.weights[:, None]
         self.snapshots += 1
         self.epochs += 1

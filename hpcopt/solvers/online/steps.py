@@ -48,6 +48,8 @@ def steps_from_data(method: Method, problem: LinearProblem, options: Options) ->
     one = 0.7 * margin / row_norm
     # On sparse rows the weights' norm is far above that of one weight, by about the root of how many features matter.
     together = one * math.sqrt(max(sizes.sum() / row_norm, 1.0)) * 2
+    if method.step_rule in ("adagrad", "full-adagrad"):
+        one = _mirror_distance(one, penalty, weights, slope * margin) if method.mirror else 0.7 * one
     if options.delay_bound is not None and math.isfinite(set_radius(penalty, weights)):
         together = math.inf
     step, floor = adaptive_step(method, penalty, weights, one, together), 0.0
@@ -73,6 +75,13 @@ def steps_without_data(method: Method, penalty: Penalty, weights: int, options: 
     return Steps(options.step or adaptive_step(method, penalty, weights, one, together), delay_floor(options))
 
 
+def _mirror_distance(one: float, penalty: Penalty, weights: int, loss_scale: float) -> float:
+    """FTRL's penalty stiffens with every round and damps the noise. Mirror descent has only its step for that."""
+    # A bound turns noise into bias, and an L2 penalty keeps many weights small.
+    distance = one * (0.07 if penalty.constrained else 0.3)
+    return min(distance, 0.28 * math.sqrt(loss_scale / (penalty.l2 * weights))) if penalty.l2 * weights else distance
+
+
 def _scales(problem: LinearProblem) -> tuple[float, float]:
     """Return the size of a row's slopes at the start, and of the margins that a good model has."""
     design = problem.design
@@ -80,4 +89,4 @@ def _scales(problem: LinearProblem) -> tuple[float, float]:
     slope = math.sqrt(design.mean(np.sum(slopes**2, axis=1))) or 1.0
     if problem.loss.name in ("squared", "huber"):
         return slope, math.sqrt(design.mean(design.rows.targets**2)) or 1.0
-    return slope, slope / problem.loss.curvature
+    return slope, slope / problem.loss.curvature * math.log2(max(problem.classes, 2))
