@@ -13,7 +13,6 @@ from tests.support.problems import assert_certified, make_data, quiet_solve
 from tests.support.realdata import real_file, reference_optima
 from tests.support.stepping import dense_rows, slope, soft_threshold, started_solver
 
-
 CURVATURE = {"logistic": 0.25, "multinomial": 0.5, "squared-hinge": 2.0}
 
 
