@@ -76,6 +76,7 @@ def test_a_job_checkpoints_before_its_time_limit_requeues_and_finishes(tmp_path)
     call("scontrol", "update", f"JobId={job}", "TimeLimit=2")  # within the script's 120 s of warning
     wait_for(lambda: "SIGUSR1 arrived" in logs(tmp_path))
     assert hpcopt.load(tmp_path / "run.h5").status == "interrupted"
+    wait_for(lambda: field(job, "Restarts") != {"0"} and field(job, "JobState") != {"COMPLETING"})
     call("scontrol", "update", f"JobId={job}", "TimeLimit=60")
     assert_resumed_to_the_optimum(job, tmp_path)
 
