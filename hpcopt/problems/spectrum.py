@@ -26,6 +26,10 @@ class Spectrum:
         return self._design.mean_squares()
 
     @cached_property
+    def mean_row(self) -> Array:
+        return self._design.correlate(np.ones((self._design.rows.targets.size, 1)))[:, 0]
+
+    @cached_property
     def leading(self) -> tuple[Array, Array]:
         """Return eigenvalues (r,), falling, and eigenvectors (r, frequent features), from a sample of the rows.
 

@@ -74,7 +74,9 @@ class _Choice:
         )
         if penalty.l1 > 0 and penalty.low in (0, -math.inf) and penalty.high == math.inf:
             return [Stage("working-set", "an L1 penalty leaves few features in use", 3000), *last_resort]
-        if problem.loss.own_address or self.hardness > (1000 if self.ranks == 1 else 2):
+        # With far more rows than features the data itself adds curvature, which only primal methods gain from.
+        tall = problem.design.n > 3 * problem.design.d
+        if problem.loss.own_address or self.hardness > (1000 if self.ranks == 1 and not tall else 1.5):
             return last_resort
         if self.ranks == 1:
             return [Stage("dual-cd", "an L2 penalty, on one rank", 100), *last_resort]

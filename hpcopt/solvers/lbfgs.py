@@ -6,7 +6,7 @@ It is written out because a checkpoint must hold its memory, which SciPy's minim
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.vectors import inner
 from hpcopt.options.run import Options
 from hpcopt.problems.linear import LinearProblem
@@ -15,8 +15,9 @@ from hpcopt.solvers.batch import BatchSolver
 from hpcopt.solvers.engine import Engine
 
 _MEMORY = 10
-# Scaling by the whole diagonal would spread the many eigenvalues that sparse data leaves at l2 (Hsia, Chiang and Lin).
-_DIAGONAL_SHARE = 0.01
+# The first estimate of the Hessian is l2 + curvature·(a·diagonal + b·μ·μᵀ), where μ is the mean row. The whole diagonal
+# would spread the many eigenvalues that sparse data leaves at l2 (Hsia, Chiang and Lin). μ is its stiffest direction.
+_DIAGONAL_SHARE, _MEAN_SHARE = 0.05, 0.125
 
 
 class Lbfgs(BatchSolver):
@@ -30,6 +31,7 @@ class Lbfgs(BatchSolver):
         self.pairs = 0
         diagonal = _DIAGONAL_SHARE * problem.loss.curvature * problem.spectrum.diagonal + problem.penalty.l2
         self._metric = np.repeat(1 / np.where(diagonal > 0, diagonal, 1.0), problem.classes)
+        self._mean_row = np.sqrt(_MEAN_SHARE * problem.loss.curvature) * problem.spectrum.mean_row
 
     def advance(self, until: float) -> None:
         gradient = self.smooth_gradient(self.x, self.here)
@@ -73,7 +75,7 @@ class Lbfgs(BatchSolver):
         metric = self._metric if self.problem.penalty.smooth else self._metric * (steepest.reshape(-1) != 0)
         newest_first = (self.pairs - 1 - np.arange(min(self.pairs, _MEMORY))) % _MEMORY
         moves, changes = self._history.reshape(2, _MEMORY, -1)
-        two_loop(direction.reshape(-1), moves, changes, newest_first, metric, np.zeros((_MEMORY, 2)))
+        two_loop(direction.reshape(-1), moves, changes, newest_first, metric, self._mean_row, np.zeros((_MEMORY, 2)))
         return direction
 
     def _remember(self, move: Array, gradient_change: Array) -> None:
@@ -84,12 +86,14 @@ class Lbfgs(BatchSolver):
 
 
 @kernel
-def two_loop(vector: Array, moves: Array, changes: Array, newest_first: Array, metric: Array, scratch: Array) -> None:
+def two_loop(
+    vector: Array, moves: Array, changes: Array, newest_first: Array, metric: Array, mean_row: Array, scratch: Array
+) -> None:
     """Multiply `vector` by the inverse Hessian's estimate, in place, over the weights whose `metric` is not zero.
 
-    The estimate starts from `metric`, scaled to fit the newest pair.
+    The estimate starts from (1/metric + mean_row·mean_rowᵀ)⁻¹ for each class, scaled to fit the newest pair.
     """
-    scale = 0.0
+    scale, classes = 0.0, vector.size // mean_row.size
     for k in newest_first:
         curvature = along = 0.0
         for j in range(vector.size):
@@ -102,7 +106,14 @@ def two_loop(vector: Array, moves: Array, changes: Array, newest_first: Array, m
         if scale == 0 and curvature > 0:
             for j in range(vector.size):
                 scale += changes[k, j] ** 2 * metric[j]
+            for c in range(classes):
+                load, stiffness = _along_mean(changes[k], metric, mean_row, c)
+                scale -= load**2 / stiffness
             scale = curvature / scale
+    for c in range(classes):
+        load, stiffness = _along_mean(vector, metric, mean_row, c)
+        for j in range(mean_row.size):
+            vector[j * classes + c] -= load / stiffness * mean_row[j]
     for j in range(vector.size):
         vector[j] *= metric[j] * (scale if scale > 0 else 1.0)
     for position in range(newest_first.size - 1, -1, -1):
@@ -112,3 +123,14 @@ def two_loop(vector: Array, moves: Array, changes: Array, newest_first: Array, m
         amount = scratch[k, 1] - along * scratch[k, 0]
         for j in range(vector.size):
             vector[j] += amount * moves[k, j] if metric[j] > 0 else 0.0
+
+
+@inline
+def _along_mean(vector: Array, metric: Array, mean_row: Array, c: int) -> tuple[float, float]:
+    """Return the two sums of Sherman and Morrison's formula, for one class."""
+    load, stiffness, classes = 0.0, 1.0, vector.size // mean_row.size
+    for j in range(mean_row.size):
+        scaled = mean_row[j] * metric[j * classes + c]
+        load += scaled * vector[j * classes + c]
+        stiffness += scaled * mean_row[j]
+    return load, stiffness

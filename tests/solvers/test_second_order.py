@@ -17,7 +17,7 @@ def test_the_two_loop_recursion_is_scipys():
     vector = rng.standard_normal(9)
     scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])
     expected = scale * LbfgsInvHessProduct(moves, scale * changes).matvec(vector)
-    two_loop(vector, moves, changes, np.arange(4)[::-1].copy(), np.ones(9), np.zeros((4, 2)))
+    two_loop(vector, moves, changes, np.arange(4)[::-1].copy(), np.ones(9), np.zeros(9), np.zeros((4, 2)))
     np.testing.assert_allclose(vector, expected)
 
 
