@@ -58,10 +58,17 @@ class HogwildRule(NamedTuple):
                 slope, classes = view.slopes[c], view.slopes.size
                 for part in (HOT, COLD):
                     table, start, end, atomic = segment(rows, view, i, part)
-                    for p in range(start, end):
-                        j = rows.indices[p]
-                        if self.blocks == 1 or j % np.uint32(self.blocks) == own:
-                            self.write(table, j, c, classes, slope * rows.values[p], 1.0, step, t, atomic)
+                    if self.proximal or self.blocks > 1:
+                        for p in range(start, end):
+                            j = rows.indices[p]
+                            if self.blocks == 1 or j % np.uint32(self.blocks) == own:
+                                self.write(table, j, c, classes, slope * rows.values[p], 1.0, step, t, atomic)
+                    else:
+                        # The usual case has its own loop, which is free of branches.
+                        for p in range(start, end):
+                            j, push = rows.indices[p], (step * slope) * rows.values[p]
+                            move = self.smooth_move(table[j, np.uint64(c)], push, step * self.rarity[j])
+                            self.shift(table, j, c, classes, move, t, atomic)
 
     def read(self, rows: Rows, view: View, i: int) -> None:
         """Pay for row i at the iterate that this worker sees, and leave its slopes in the view."""
@@ -99,7 +106,14 @@ class HogwildRule(NamedTuple):
         if self.proximal and j >= self.first_penalised:
             move = self.penalty.prox_one(x - step * slope, reach) - x
         else:
-            move = -(step * slope + reach * self.penalty.l2 * x) / (1 + reach * self.penalty.l2)
+            move = self.smooth_move(x, step * slope, reach)
+        self.shift(table, j, c, classes, move, t, atomic)
+
+    def smooth_move(self, x: float, push: float, reach: float) -> float:
+        shrink = reach * self.penalty.l2
+        return -(push + shrink * x) / (1 + shrink)
+
+    def shift(self, table: Array, j: int, c: int, classes: int, move: float, t: float, atomic: bool) -> None:
         add(table, j, c, move, atomic)
         if self.averaged:
             add(table, j, classes + c, (t * (t + 1)) * move, atomic)
