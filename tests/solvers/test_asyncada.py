@@ -100,8 +100,9 @@ def test_every_rule_nears_the_optimum(problem):
 
 
 @pytest.mark.parametrize(("name", "problem", "optimum"), EASY_OPTIMA)
-def test_defaults_are_within_two_percent_on_real_data(name, problem, optimum):
-    result = quiet_solve(*hpcopt.read_data(real_file(name)), solver="asyncada", **problem)
+@pytest.mark.parametrize("solver", ["asyncada", "delayed-da"])
+def test_defaults_are_within_two_percent_on_real_data(name, problem, optimum, solver):
+    result = quiet_solve(*hpcopt.read_data(real_file(name)), solver=solver, **problem)
     assert result.trace.epochs[-1] <= 100
     assert optimum - 1e-7 <= result.objective <= 1.02 * optimum
     assert is_feasible(result.coef, problem["constraint"])

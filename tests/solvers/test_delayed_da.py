@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-import hpcopt
 from hpcopt.datasets.deal import deal
 from hpcopt.datasets.memory import shard_of
 from hpcopt.options.declare import build
@@ -11,10 +10,9 @@ from hpcopt.runtime.simulation.engine import SimulatedEngine
 from hpcopt.runtime.simulation.network import network_of
 from hpcopt.solvers.delayed_da import DelayedDualAveraging
 from hpcopt.team import Team
-from tests.solvers.averaging_reference import EASY_OPTIMA, argmin, follow, gradient_sum_of_linear_loss
+from tests.solvers.averaging_reference import argmin, follow, gradient_sum_of_linear_loss
 from tests.solvers.test_asyncada import PROBLEMS, label
-from tests.support.problems import assert_certified, cvxpy_optimum, is_feasible, make_data, quiet_solve
-from tests.support.realdata import real_file
+from tests.support.problems import assert_certified, cvxpy_optimum, make_data, quiet_solve
 from tests.support.stepping import advance_to, started_solver
 
 
@@ -74,14 +72,6 @@ def test_nears_the_optimum(problem):
     optimum = cvxpy_optimum(X, y, **problem)
     for options in ({}, {"threads": 2, "batch_size": 4}, {"average": True}):
         assert_certified(quiet_solve(X, y, solver="delayed-da", **problem, **options), X, y, optimum, 0.02, **problem)
-
-
-@pytest.mark.parametrize(("name", "problem", "optimum"), EASY_OPTIMA)
-def test_defaults_are_within_two_percent_on_real_data(name, problem, optimum):
-    result = quiet_solve(*hpcopt.read_data(real_file(name)), solver="delayed-da", **problem)
-    assert result.trace.epochs[-1] <= 100
-    assert optimum - 1e-7 <= result.objective <= 1.02 * optimum
-    assert is_feasible(result.coef, problem["constraint"])
 
 
 @pytest.mark.parametrize(("topology", "update_rows"), [("cyclic", 4), ("tree", 16)])
