@@ -40,12 +40,12 @@ class ConjugateGradient(SteppedSolver):
         self.step, self.direction = step, self._conjugacy(direction, gradient, latest) * direction - latest
 
     def _conjugacy(self, direction: Array, old: Array, new: Array) -> float:
-        """Return γ. Zero restarts, which Fletcher and Reeves' formula needs once gradients stop being orthogonal."""
+        """Return γ, or 0 to restart once successive gradients are far from orthogonal (Powell)."""
         squares, overlap = inner(new, new), inner(new, old)
-        if self._formula == "fletcher-reeves":
-            return squares / inner(old, old) if abs(overlap) < 0.2 * squares else 0.0
-        divisor = inner(old, old) if self._formula == "polak-ribiere" else inner(direction, new - old)
-        return max((squares - overlap) / divisor, 0.0) if divisor > 0 else 0.0
+        if not abs(overlap) < 0.2 * squares:
+            return 0.0
+        divisor = inner(direction, new - old) if self._formula == "hestenes-stiefel" else inner(old, old)
+        return (squares if self._formula == "fletcher-reeves" else squares - overlap) / divisor if divisor > 0 else 0.0
 
     def report(self) -> dict[str, Any]:
         return {**super().report(), "conjugacy": self._formula}

@@ -138,10 +138,10 @@ def test_cg(loss, formula):
         new = p.gradient(x)
         gamma = {
             "polak-ribiere": np.vdot(new, new - old) / np.vdot(old, old),
-            "fletcher-reeves": np.vdot(new, new) / np.vdot(old, old) * (abs(np.vdot(new, old)) < np.vdot(new, new) / 5),
+            "fletcher-reeves": np.vdot(new, new) / np.vdot(old, old),
             "hestenes-stiefel": np.vdot(new, new - old) / np.vdot(direction, new - old),
         }[formula]
-        direction = max(gamma, 0) * direction - new
+        direction = gamma * (abs(np.vdot(new, old)) < np.vdot(new, new) / 5) * direction - new
 
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
