@@ -13,10 +13,11 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.random import random_below, random_bits
-from hpcopt.kernels.rows import Rows, View, new_view
+from hpcopt.kernels.rows import Rows, View, new_view, next_row
 from hpcopt.selection.folds import Lineup
 from hpcopt.selection.journal import Journal, new_journal
 from hpcopt.selection.metrics import Metric
+from hpcopt.selection.stage import fill_stage, new_stage
 from hpcopt.solvers.single_pass import LearnerRule, SinglePassLearner
 from hpcopt.team import Team, share
 
@@ -24,8 +25,10 @@ from hpcopt.team import Team, share
 _SLICE_OPERATIONS = 4e8
 # Logging and undoing a number costs about this many times as much as copying it.
 _LOG_COST = 8
+# A rank's stages hold this share of the matrix together. A node needs a few levels below it to repay its copy.
+_STAGED_SHARE, _LEAST_STAGED_FOLDS = 0.27, 8
 _FIRST, _LAST, _NEXT_CHILD = range(3)  # a frame of the stack
-_LEVEL, _STRETCH = range(2)  # the cursor
+_LEVEL, _STRETCH, _STAGED = range(3)  # the cursor; the last is the level whose node is on the stage, or 0
 
 
 class Route(NamedTuple):
@@ -57,7 +60,8 @@ def tree_totals(
     workers, totals = min(team.size * team.threads, folds), np.zeros(folds)
 
     def new_walker(worker: int) -> _Walker:
-        return _Walker(new_learner(), lineup, metric, share(folds, worker, workers), flat, shuffled, totals)
+        places = share(folds, worker, workers)
+        return _Walker(new_learner(), lineup, metric, places, flat, shuffled, _STAGED_SHARE / team.threads, totals)
 
     own = range(team.rank, workers, team.size)
     walkers = team.map(new_walker, own)
@@ -76,6 +80,7 @@ class _Walker:
         places: tuple[int, int],
         flat: bool,
         shuffled: bool,
+        staged_share: float,
         totals: Array,
     ) -> None:
         design, table, folds = learner.design, learner.table, lineup.folds.size
@@ -88,8 +93,8 @@ class _Walker:
         self._rows_a_slice = int(_SLICE_OPERATIONS / (learner.step_operations() + 30)) + 1
         self._arguments = (
             *(learner.rule(), design.rows, new_view(table, table, learner.problem.classes), metric, lineup, route),
-            *(new_journal(levels, table, learner.scalars), stack, np.zeros(2, np.int64)),
-            *(np.empty(design.n, np.int64), totals),
+            *(new_journal(levels, table, learner.scalars), stack, np.zeros(3, np.int64)),
+            *(new_stage(design.rows, staged_share), np.empty(design.n, np.int64), totals),
         )
 
     def advance(self) -> bool:
@@ -100,7 +105,7 @@ class _Walker:
 @kernel
 def _walk(
     rule: LearnerRule,
-    rows: Rows,
+    matrix: Rows,
     view: View,
     metric: Metric,
     lineup: Lineup,
@@ -108,11 +113,13 @@ def _walk(
     journal: Journal,
     stack: Array,
     cursor: Array,
+    stage: Rows,
     feed: Array,
     totals: Array,
     budget: int,
 ) -> bool:
-    table, bounds, level, stretch = view.cold, lineup.bounds, cursor[_LEVEL], cursor[_STRETCH]
+    table, bounds = view.cold, lineup.bounds
+    level, stretch, staged = cursor[_LEVEL], cursor[_STRETCH], cursor[_STAGED]
     while level >= 0 and budget > 0:
         first, last, start = stack[level, _FIRST], stack[level, _LAST], stack[level, _NEXT_CHILD]
         logging = bounds[last] - bounds[first] < route.log_below
@@ -120,6 +127,7 @@ def _walk(
             # A log above this node knows nothing of its changes. A copy above it needs no help.
             if logging:
                 journal.restore(level, table, rule.scalars, logging)
+            staged = 0 if staged == level else staged
             level -= 1
             continue
         end = start + 1 if route.flat else (first + last + 1) // 2 if start == first else last
@@ -130,7 +138,8 @@ def _walk(
             journal.begin(level, table, rule.scalars, logging)
         else:
             journal.restore(level, table, rule.scalars, logging)
-        size = _fill_feed(lineup, first, start, end, last, route.shuffled, feed)
+        rows, origin = stage if staged else matrix, bounds[stack[staged, _FIRST]] if staged else -1
+        size = _fill_feed(lineup, first, start, end, last, origin, route.shuffled, feed)
         stretch, budget, done = stretch + 1, budget - size, 0
         while done < size:
             if logging:
@@ -141,27 +150,37 @@ def _walk(
             stop = done + 1 if logging else size
             rule.run(rows, view, feed[:size], done, stop)
             done = stop
+        child = lineup.order[bounds[start] : bounds[end]]
         if end - start > 1:
             level += 1
             stack[level, _FIRST], stack[level, _LAST], stack[level, _NEXT_CHILD] = start, end, start
+            if not staged and end - start >= _LEAST_STAGED_FOLDS and fill_stage(matrix, view, child, stage):
+                staged = level
             continue
         total = 0.0
-        for i in lineup.order[bounds[start] : bounds[end]]:
+        for k in range(child.size):
+            i = bounds[start] + k - origin if staged else next_row(rows, view, child, k)
             rule.predict(rows, view, i)
             total += rows.weights[i] * metric.score(rows.targets[i], view)
         totals[lineup.folds[start]] = total
-    cursor[_LEVEL], cursor[_STRETCH] = level, stretch
+    cursor[_LEVEL], cursor[_STRETCH], cursor[_STAGED] = level, stretch, staged
     return level >= 0
 
 
 @inline
-def _fill_feed(lineup: Lineup, first: int, start: int, end: int, last: int, shuffled: bool, feed: Array) -> int:
-    """List the rows of the node [first, last) that are not in its child [start, end), and return their number."""
+def _fill_feed(
+    lineup: Lineup, first: int, start: int, end: int, last: int, origin: int, shuffled: bool, feed: Array
+) -> int:
+    """List the rows of the node [first, last) that are not in its child [start, end), and return their number.
+
+    `origin` is the position in the lineup of the stage's first row, or −1 for rows of the matrix itself.
+    """
     bounds = lineup.bounds
     before, skipped = bounds[start] - bounds[first], bounds[end] - bounds[start]
     size = bounds[last] - bounds[first] - skipped
     for k in range(size):
-        feed[k] = lineup.order[bounds[first] + k + (skipped if k >= before else 0)]
+        position = bounds[first] + k + (skipped if k >= before else 0)
+        feed[k] = position - origin if origin >= 0 else lineup.order[position]
     if shuffled:
         key = random_bits(random_bits(lineup.key, start), end)
         for k in range(1, size):
