@@ -17,6 +17,8 @@ from hpcopt.runtime.mpi import MPI, MpiTeam
 
 _WRITTEN, _READ = range(2)  # the two counters that each peer keeps in my window
 _WORD = 8
+# At most this many messages that overflow their rings are held at once, each way, however many peers there are.
+_LONG_MESSAGES = 4
 
 
 class _Counter:
@@ -63,12 +65,23 @@ class _Link:
         self._written.publish()
         return length + _WORD
 
-    def progress(self, written: int, read: int) -> bool:
-        """Act on the peer's counters, and say whether nothing is in flight."""
+    @property
+    def assembling(self) -> bool:
+        return bool(self._pieces)
+
+    @property
+    def unsent(self) -> bool:
+        return bool(self._unsent)
+
+    def progress(self, written: int, read: int, may_assemble: bool) -> bool:
+        """Act on the peer's counters, and say whether nothing is in flight.
+
+        Unless it `may_assemble`, a message that comes in pieces waits after its first.
+        """
         self._acknowledged = read
         if self._unsent:
             self._write()
-        while self._fetch is not None or written > self._read.value:
+        while self._fetch is not None or (written > self._read.value and (may_assemble or not self._pieces)):
             if self._fetch is None:
                 at = self._read.value % self._their_ring_size
                 piece = np.empty(min(written - self._read.value, self._their_ring_size - at), np.uint8)
@@ -82,7 +95,7 @@ class _Link:
             self._split(self._fetch[1])
             self._fetch = None
         published = self._written.publish() & self._read.publish()
-        return published and self._fetch is None and not self._unsent and read == self._written.value
+        return published and written <= self._read.value and not self._unsent and read == self._written.value
 
     def _write(self) -> None:
         ring, before = self._ring, self._written.value
@@ -127,7 +140,8 @@ class Mailboxes:
         self._window.Sync()
         team.gather(None)
         self._counters, self._unused = np.zeros((2, len(peers), 2), np.int64)
-        self._links = {}
+        self._links: dict[int, _Link] = {}
+        self._assembling: list[_Link] = []
         for place, peer in enumerate(peers):
             their_peers, their_bytes = layouts[peer]
             mine = their_peers.index(team.rank)
@@ -151,8 +165,18 @@ class Mailboxes:
             return True
         self._window.Get_accumulate(self._unused, self._counters, self._team.rank, op=MPI.NO_OP)
         self._window.Flush(self._team.rank)
-        counters = self._counters.tolist()
-        return all([link.progress(*pair) for link, pair in zip(self._links.values(), counters, strict=True)])  # noqa: C419
+        self._assembling = [link for link in self._assembling if link.assembling]
+        quiet = True
+        for link, (written, read) in zip(self._links.values(), self._counters.tolist(), strict=True):
+            if link.assembling and link not in self._assembling and len(self._assembling) < _LONG_MESSAGES:
+                self._assembling.append(link)
+            quiet &= link.progress(written, read, link in self._assembling)
+        return quiet
+
+    @property
+    def congested(self) -> bool:
+        """Whether several messages are waiting for room in their rings, so that one more would only take memory."""
+        return sum(link.unsent for link in self._links.values()) >= _LONG_MESSAGES
 
     def close(self) -> None:
         self._team.wait_until(self.progress)

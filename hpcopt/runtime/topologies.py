@@ -5,6 +5,7 @@ that many exchanges of every rank.
 """
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -36,9 +37,8 @@ class Node(ABC):
         self._replica = Replica(self._scratch, team.rank)
         self._master = None if team.rank else Master(self._scratch, team.size)
         peers = self._children if self._parent is None else [self._parent, *self._children]
-        wanted = min(
-            2 * (self._scratch.values.nbytes + 4 * shape[0]), _RING_BYTES[1], _MAILBOX_BYTES // max(len(peers), 1)
-        )
+        busiest = max(Counter(map(self._parent_of, range(1, team.size))).values(), default=0) + 1
+        wanted = min(2 * (self._scratch.values.nbytes + 4 * shape[0]), _RING_BYTES[1], _MAILBOX_BYTES // busiest)
         self.mailboxes = Mailboxes(team, peers, ring_bytes or max(wanted, _RING_BYTES[0]))
 
     def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:
@@ -67,9 +67,9 @@ class Node(ABC):
         """Handle what has arrived, and say whether nothing is in flight."""
         sent = self.mailboxes.messages_sent
         quiet = self.mailboxes.progress()
-        # What arrives after the last state belongs to the next sweep.
         if not self.drained:
-            for child in self._children:
+            # Once the master has every rank's last changes, what arrives belongs to the next sweep.
+            for child in self._children if self._clock.min() < self._last_exchange else ():
                 for changes in self._arrivals(child):
                     np.maximum(self._clock, changes.clock, out=self._clock)
                     self._receive_changes(child, changes)
@@ -125,6 +125,8 @@ class CyclicNode(Node):
             # A rank that is too far ahead is answered once the answer lets it go on.
             clock = self._clock[rank]
             if floor >= (clock if clock == self._last_exchange else clock - self.max_delay):
+                if self.mailboxes.congested:
+                    return
                 self._unanswered.remove(rank)
                 state = self._master.news_for(rank, self._clock)
                 if rank:

@@ -35,7 +35,8 @@ def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank):
             expected += sum(change_of(rank, exchange) for rank in range(team.size))
             # Rare features are held back now and then, as the engine does.
             node.publish(FEATURES if exchange % 2 or exchange % EXCHANGES == EXCHANGES - 1 else 100)
-        team.wait_until(lambda: node.poll() and node.drained)
+        # The master lingers, so that others begin the next sweep while it still owes answers for this one.
+        team.wait_until(lambda: time.sleep(0.002 * (team.rank == 0)) or (node.poll() and node.drained))
         np.testing.assert_array_equal(table, expected)
     assert max(delays) <= max_delay
     if slow_rank is not None:
