@@ -46,7 +46,7 @@ class Run(Result):
         """The options that shape the run's course, with the solver first."""
         given = {name: value for name, value in self.options.items() if name not in _NOT_SETTINGS}
         if self.options.get("matched_batch"):
-            given |= {"batch_size": "matched", "exchanges": None}
+            given["batch_size"] = "matched"
         machine = {name: int(self.attributes.get(name, 1)) for name in ("ranks", "threads")}
         return {"solver": self.solver, **{name: value for name, value in given.items() if value is not None}, **machine}
 

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 from hpcopt.errors import InputError
-from hpcopt.options.declare import Choice, boolean, flag_of, integer, number, option, path
+from hpcopt.options.declare import Choice, boolean, integer, number, option, path
 from hpcopt.options.job import JobOptions
 
 MOST_WORKERS = 4096
-_EVERY_BATCH = 10**9  # more exchanges than an epoch has mini-batches, which tells a solver that each is exchanged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +34,7 @@ class SimulationOptions(JobOptions):
         if self.slow_workers > self.workers:
             raise InputError(f"--slow-workers {self.slow_workers} is more than --workers {self.workers}")
         if self.matched_batch:
-            matched = {"batch_size": max(round(self.message_cost * self.workers), 1), "exchanges": _EVERY_BATCH}
-            for name, value in matched.items():
-                if getattr(self, name) not in (None, value):
-                    raise InputError(f"--matched-batch sets {flag_of(name)} itself; give only one of them")
-                object.__setattr__(self, name, value)
+            rows = max(round(self.message_cost * self.workers), 1)
+            if self.exchanges or self.batch_size not in (None, rows):
+                raise InputError("--matched-batch sets the batch size and the exchanges itself; give neither")
+            object.__setattr__(self, "batch_size", rows)
