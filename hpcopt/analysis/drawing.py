@@ -1,5 +1,6 @@
 """The look of the figures: as wide as a two-column page, and legible without colour."""
 
+import re
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -25,13 +26,13 @@ MOST_LINES = len(COLOURS) * len(_DASHES)
 _STYLE = {
     "font.size": 8.5,
     "axes.titlesize": 8.5,
-    "legend.fontsize": 8,
+    "legend.fontsize": 7.5,
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.limits": (-4, 5),
+    "axes.formatter.limits": (-4, 4),
     "axes.formatter.use_mathtext": True,
     "grid.color": "#E6E6E6",
     "grid.linewidth": 0.6,
@@ -76,8 +77,9 @@ def printable(text: str) -> str:
 
 
 def literal(text: str, width: int = 100) -> str:
-    """Return users' text wrapped, and safe from being read as mathematics."""
-    return textwrap.fill(printable(text), width, break_on_hyphens=False, max_lines=4).replace("$", r"\$")
+    """Return users' text wrapped at its commas, and safe from being read as mathematics."""
+    joined = re.sub(r"(?<!,) (?!\()", "\0", printable(text))
+    return textwrap.fill(joined, width, break_on_hyphens=False, max_lines=5).replace("\0", " ").replace("$", r"\$")
 
 
 def line_style(number: int) -> dict[str, Any]:
@@ -102,11 +104,11 @@ def plot_band(axes: "Axes", number: int, band: Sequence[Array], all_markers: boo
 
 def add_legend(figure: "Figure", entries: Sequence[tuple[Any, str]]) -> None:
     """Put a legend under the panels, and make the figure taller by its height."""
-    labels = [literal(label) for _, label in entries]
+    labels = [literal(label, 100 if len(entries) < 8 else 52) for _, label in entries]
     longest = max(len(line) for label in labels for line in label.split("\n"))
-    columns = max(min(int(WIDTH / (0.062 * longest + 0.6)), len(labels), 5), 1)
-    lines = -(-sum(label.count("\n") + 1 for label in labels) // columns)
-    figure.set_figheight(figure.get_figheight() + 0.17 * lines + 0.1)
+    columns = max(min(int(WIDTH / (0.055 * longest + 0.65)), len(labels), 5), 1)
+    heights = np.array_split([0.16 + 0.125 * label.count("\n") for label in labels], columns)
+    figure.set_figheight(figure.get_figheight() + max(map(sum, heights)) + 0.1)
     figure.legend([handle for handle, _ in entries], labels, loc="outside lower center", ncols=columns, handlelength=3)
 
 

@@ -86,7 +86,8 @@ def spread(values: Sequence[float]) -> tuple[float, float, float]:
 def band_of(curves: Sequence[tuple[Array, Array]], held: Sequence[bool] = (), log: bool = False) -> Band:
     """Return the median and the range of repeats, as far as half of them go.
 
-    A curve that has ended keeps its last value if it is `held`, and otherwise drops out.
+    A curve that has ended keeps its last value if it is `held`, and otherwise drops out. With `log` the curves are
+    suboptimalities, which are interpolated in the logarithm and stand at their first value until their first record.
     """
     ends = np.sort([x[-1] for x, _ in curves])
     grid = np.unique(np.concatenate([x for x, _ in curves]))
@@ -96,7 +97,7 @@ def band_of(curves: Sequence[tuple[Array, Array]], held: Sequence[bool] = (), lo
         grid = grid[np.unique(np.concatenate(places).round().astype(int)) - 1]
     values = np.array(
         [
-            np.interp(grid, x, np.log(y) if log else y, left=np.nan, right=None if keep else np.nan)
+            np.interp(grid, x, np.log(y) if log else y, left=None if log else np.nan, right=None if keep else np.nan)
             for (x, y), keep in zip(curves, held or [False] * len(curves), strict=True)
         ]
     )

@@ -66,6 +66,8 @@ def _analysis(name: str, study: Study, all_series: Sequence[Series], measure: Ya
             target = axes.axhline(measure.target, **GUIDE)
             axes.set(xlabel=study.time_label if work == "time" else "epochs", yscale="log")
             axes.set(**{"xscale": "log"} if logarithmic else {"xlim": (0, None)})
+            if not logarithmic:
+                axes.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
         panels[0].set(ylabel=measure.name, ylim=_limits(bands["epochs"], measure.target))
         labels = [_legend_label(series, row) for series, row in zip(all_series, rows, strict=True)]
         add_legend(figure, [*zip(lines, labels, strict=True), (target, f"target {measure.target:g}")])

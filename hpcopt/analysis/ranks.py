@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ _DELAY_NOTES = {
 }
 _WAITING_NOTE = (
     "A rank waits for slower ranks and for messages. One rank that hardly waits while the rest do is the straggler; "
-    "if all wait, communication is the limit. Each bar is the median of the repeats."
+    "if all wait, communication is the limit. Of repeats, the one of median length is shown."
 )
 _MOST_BARS = 6
 _MOST_PANELS = 16
@@ -84,7 +85,9 @@ def _delay_analysis(name: str, study: Study, unit: str, histograms: Sequence[_Hi
     largest = max(row["largest"] for row in rows)
 
     def draw(figure: "Figure") -> None:
-        (_draw_shares if largest < _MOST_BARS else _draw_tails)(figure, unit, histograms, largest)
+        (_draw_shares if unit == "exchanges" or largest < _MOST_BARS else _draw_tails)(
+            figure, unit, histograms, largest
+        )
 
     tables = table_of(rows, study.simulated), table_of(points, study.simulated)
     note = f"{_DELAY_NOTES[unit]} Repeats are pooled."
@@ -94,15 +97,17 @@ def _delay_analysis(name: str, study: Study, unit: str, histograms: Sequence[_Hi
 def _draw_shares(figure: "Figure", unit: str, histograms: Sequence[_Histogram], largest: int) -> None:
     from matplotlib import colormaps
 
-    labels = [literal(one.label, 50) for one in histograms]
-    figure.set_figheight(0.8 + len(labels) * (0.22 + 0.11 * max(label.count("\n") for label in labels)))
+    labels = [literal(one.label, 64) for one in histograms]
+    figure.set_figheight(0.8 + len(labels) * (0.19 + 0.11 * max(label.count("\n") for label in labels)))
     axes, entries = figure.subplots(), []
-    shares = np.array([100 * np.bincount(one.delays, one.counts, largest + 1) / one.counts.sum() for one in histograms])
-    for delay in range(largest + 1):
-        colour = colormaps["cividis_r"](0.05 + 0.9 * delay / max(largest, 1))
-        bars = axes.barh(range(len(labels)), shares[:, delay], left=shares[:, :delay].sum(axis=1), color=colour)
-        entries.append((bars, f"delay {delay}"))
-    axes.set_yticks(range(len(labels)), labels)
+    wide = np.unique(np.geomspace(1, largest + 2, _MOST_BARS + 1).round().astype(int)) - 1
+    edges = np.arange(largest + 2) if largest < _MOST_BARS else wide
+    shares = np.array([np.histogram(one.delays, edges, weights=one.counts / one.counts.sum())[0] for one in histograms])
+    for k, (first, end) in enumerate(pairwise(edges)):
+        colour = colormaps["cividis_r"](0.05 + 0.9 * k / max(edges.size - 2, 1))
+        bars = axes.barh(range(len(labels)), 100 * shares[:, k], left=100 * shares[:, :k].sum(axis=1), color=colour)
+        entries.append((bars, f"delay {first}" + (f" to {end - 1}" if end > first + 1 else "")))
+    axes.set_yticks(range(len(labels)), labels, fontsize=7.5)
     axes.set(xlabel=f"share of {unit} (%)", xlim=(0, 100), ylim=(len(labels) - 0.4, -0.6))
     axes.grid(False, axis="y")
     add_legend(figure, entries)
@@ -126,11 +131,9 @@ def _waiting_analysis(name: str, study: Study, all_series: Sequence[Series]) -> 
     rows: list[dict[str, Any]] = []
     points: list[dict[str, Any]] = []
     for series in all_series:
-        computed, waited = (
-            np.median([run.datasets[f"ranks/{column}_seconds"] for run in series.runs], axis=0)
-            for column in ("compute", "wait")
-        )
-        sent = np.median([run.datasets["ranks/bytes_sent"].sum() for run in series.runs])
+        # A median for each rank would hide a straggler that is another rank in each repeat.
+        ranks = sorted(series.runs, key=lambda run: run.trace.seconds[-1])[len(series.runs) // 2].group("ranks")
+        computed, waited = ranks["compute_seconds"], ranks["wait_seconds"]
         points.append(
             {"series": series.label, "rank": np.arange(waited.size), "computing": computed, "waiting": waited}
         )
@@ -142,7 +145,7 @@ def _waiting_analysis(name: str, study: Study, all_series: Sequence[Series]) -> 
                 "waiting_share": waited.sum() / ((waited + computed).sum() or 1),
                 "busiest_rank": computed.argmax(),
                 "its_computing": computed.max(),
-                "megabytes_sent": sent / 1e6,
+                "megabytes_sent": ranks["bytes_sent"].sum() / 1e6,
             }
         )
 
@@ -155,7 +158,7 @@ def _waiting_analysis(name: str, study: Study, all_series: Sequence[Series]) -> 
         for number, point in enumerate(points, 1):
             axes = figure.add_subplot(lines, columns, number)
             handles = _stack(axes, point["computing"], point["waiting"])
-            axes.set_title(literal(point["series"], 96 // columns), fontsize=8)
+            axes.set_title(literal(point["series"], 96 // columns), fontsize=7.5)
             axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
             axes.grid(False, axis="x")
             if number > len(points) - columns:

@@ -16,7 +16,7 @@ from hpcopt.analysis.progress import convergence
 from hpcopt.analysis.ranks import delays, waiting
 from hpcopt.analysis.runs import Sources, Study, grouped, load_runs, studies_of
 from hpcopt.analysis.scaling import speedup
-from hpcopt.analysis.tables import as_csv, as_html, escaped
+from hpcopt.analysis.tables import SIMULATED_MARK, as_csv, as_html, escaped
 from hpcopt.errors import InputError, RunError
 
 _HEAD = """<!doctype html>
@@ -38,6 +38,7 @@ mark { background: #ffe9b0; border-radius: 3px; padding: 0 0.4em; font-size: 0.8
 summary { cursor: pointer; color: #0060a0 }
 .table { overflow-x: auto; margin: 0.6rem 0 }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; min-width: 50% }
+caption { text-align: left; color: #444; padding: 0.2rem 0.55rem }
 th, td { padding: 0.2rem 0.55rem; text-align: right; vertical-align: top; border-bottom: 1px solid #ddd }
 th { vertical-align: bottom; border-color: #888 }
 td { white-space: nowrap }
@@ -48,7 +49,6 @@ small { display: block; color: #666; font-size: 11px }
 </style>
 <h1>hpcopt report</h1>
 """
-_SIMULATED = " <mark>simulated</mark>"
 _OPEN_ROWS = 24
 
 
@@ -65,7 +65,7 @@ def write_report(
         (f"Problem {study.number}. {study.problem}", [one for one in analyses if _belongs(one, study)])
         for study in studies
     ]
-    parts += [(f"Cross-validation. {same[0].problem}", same) for same in grouped(cv_curve(runs), lambda a: a.problem)]
+    parts += [(f"Model selection. {same[0].problem}", same) for same in grouped(cv_curve(runs), lambda a: a.problem)]
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -86,8 +86,8 @@ def _belongs(analysis: Analysis, study: Study) -> bool:
 
 def _contents(parts: Sequence[tuple[str, list[Analysis]]]) -> str:
     items = [
-        f"<li>{escaped(heading)}{_SIMULATED * members[0].simulated}<br>"
-        + " · ".join(f'<a href="#{one.name}">{one.title}</a>' for one in members)
+        f"<li>{escaped(heading)}{SIMULATED_MARK * members[0].simulated}<br>"
+        + " · ".join(f'<a href="#{one.name}">{one.title}</a>' for one, *_ in grouped(members, lambda a: a.title))
         for heading, members in parts
     ]
     return "<nav><ul>\n" + "\n".join(items) + "\n</ul></nav>"
@@ -95,7 +95,7 @@ def _contents(parts: Sequence[tuple[str, list[Analysis]]]) -> str:
 
 def _part(folder: Path, heading: str, analyses: list[Analysis]) -> str:
     sections = [_section(folder, analysis) for analysis in analyses]
-    return "\n".join([f"<h2>{escaped(heading)}{_SIMULATED * analyses[0].simulated}</h2>", *sections])
+    return "\n".join([f"<h2>{escaped(heading)}{SIMULATED_MARK * analyses[0].simulated}</h2>", *sections])
 
 
 def _section(folder: Path, analysis: Analysis) -> str:
@@ -110,7 +110,7 @@ def _section(folder: Path, analysis: Analysis) -> str:
         (folder / f"{name}-points.csv").write_text(as_csv(analysis.points), encoding="utf-8")
         links["the figure's points as CSV"] = f"{name}-points.csv"
     return (
-        f'<h3 id="{name}">{analysis.title}{_SIMULATED * analysis.simulated}</h3>\n<p>{escaped(analysis.note)}</p>\n'
+        f'<h3 id="{name}">{analysis.title}{SIMULATED_MARK * analysis.simulated}</h3>\n<p>{escaped(analysis.note)}</p>\n'
         f'<img alt="{analysis.title}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">\n'
         + _table(folder, name, analysis.summary, links)
     )

@@ -6,13 +6,18 @@ import io
 import math
 from typing import Any
 
+import numpy as np
+
 from hpcopt.analysis.base import Table
 from hpcopt.analysis.drawing import printable
 
+SIMULATED_MARK = " <mark>simulated</mark>"
+_SETTINGS = ("target", "runs", "ranks", "threads", "baseline", "unit", "problem")
 _HEADINGS = {
     "p_star": "p*",
     "p_star_tau_squared": "p*·τ²",
     "percentile_99": "99th percentile",
+    "runs": "repeats",
     "virtual_time": "simulated time",
 }
 
@@ -26,16 +31,21 @@ def as_csv(table: Table) -> str:
 
 
 def as_html(table: Table) -> str:
-    """The columns NAME_low and NAME_high are shown as a range under NAME."""
-    hidden = () if table["simulated"].any() else ("simulated", "virtual_time")
+    """The columns NAME_low and NAME_high are shown as a range under NAME, and settings that all rows share once."""
+    simulated = table["simulated"]
+    shared = [name for name in _SETTINGS if name in table and np.all(table[name] == table[name][0])]
+    hidden = shared + (["simulated"] if simulated.all() or not simulated.any() else [])
+    hidden += ["seconds"] if simulated.all() else [] if simulated.any() else ["virtual_time"]
     names = [name for name in table if not name.endswith(("_low", "_high")) and name not in hidden]
+    caption = ", ".join(f"{_heading(name)} {_html_cell(table, name, 0)}" for name in shared)
+    caption = (caption and f"In every row: {caption}.") + (SIMULATED_MARK if simulated.all() else "")
     kinds = {name: ' class="text"' if table[name].dtype.kind in "UOb" else "" for name in names}
     head = "".join(f"<th{kinds[name]}>{escaped(_heading(name))}</th>" for name in names)
-    rows = [
+    rows = "\n".join(
         "<tr>" + "".join(f"<td{kinds[name]}>{_html_cell(table, name, row)}</td>" for name in names) + "</tr>"
-        for row in range(len(table[names[0]]))
-    ]
-    return '<div class="table"><table>\n<thead><tr>' + head + "</tr></thead>\n" + "\n".join(rows) + "\n</table></div>"
+        for row in range(simulated.size)
+    )
+    return f'<div class="table"><table><caption>{caption}</caption>\n<tr>{head}</tr>\n{rows}\n</table></div>'
 
 
 def escaped(text: str) -> str:
