@@ -100,7 +100,7 @@ def _draw_shares(figure: "Figure", unit: str, histograms: Sequence[_Histogram], 
     labels = [literal(one.label, 64) for one in histograms]
     figure.set_figheight(0.8 + len(labels) * (0.19 + 0.11 * max(label.count("\n") for label in labels)))
     axes, entries = figure.subplots(), []
-    wide = np.unique(np.geomspace(1, largest + 2, _MOST_BARS + 1).round().astype(int)) - 1
+    wide = np.unique([0, 1, 2, *np.geomspace(3, largest + 1, _MOST_BARS - 2).round().astype(int)])
     edges = np.arange(largest + 2) if largest < _MOST_BARS else wide
     shares = np.array([np.histogram(one.delays, edges, weights=one.counts / one.counts.sum())[0] for one in histograms])
     for k, (first, end) in enumerate(pairwise(edges)):

@@ -44,7 +44,7 @@ th { vertical-align: bottom; border-color: #888 }
 td { white-space: nowrap }
 .text { text-align: left; white-space: normal }
 td.text:first-child { min-width: 11rem; overflow-wrap: anywhere }
-small { display: block; color: #666; font-size: 11px }
+small { display: block; white-space: normal; color: #666; font-size: 11px }
 .missed { color: #a33d00; font-weight: 600 }
 </style>
 <h1>hpcopt report</h1>
