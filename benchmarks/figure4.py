@@ -9,6 +9,7 @@ numbers do not depend on the machine.
 import argparse
 import contextlib
 import io
+import math
 import sys
 import tempfile
 import tomllib
@@ -40,23 +41,12 @@ def run_job(cost: int, data: Path, folder: Path, seeds: int) -> None:
     for workers in job["sweep"]["workers"]:
         for seed in job["sweep"]["seed"][:seeds]:
             out = folder / f"c{cost}-workers{workers}-seed{seed}.h5"
-            while True:
-                call(
-                    "simulate",
-                    path,
-                    *common,
-                    "--workers",
-                    workers,
-                    "--seed",
-                    seed,
-                    "--max-epochs",
-                    epochs,
-                    "--out",
-                    out,
-                )
-                if hpcopt.load(out).trace.objective.min() <= wanted or epochs >= job["max-epochs"]:
-                    break
-                epochs = min(2 * epochs, job["max-epochs"])
+            case = [path, *common, "--workers", workers, "--seed", seed, "--out", out]
+            if not out.exists():
+                call("simulate", *case, "--max-epochs", epochs)
+            while (trace := hpcopt.load(out).trace).objective.min() > wanted and trace.epochs[-1] < job["max-epochs"]:
+                epochs = min(math.ceil(1.4 * trace.epochs[-1] + 0.1), job["max-epochs"])
+                call("simulate", *case, "--max-epochs", epochs)
 
 
 def main() -> None:
