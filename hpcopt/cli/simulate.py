@@ -33,5 +33,7 @@ def execute(arguments: argparse.Namespace, team: Team) -> int:
             given.pop(opposite, None)
     options = build(SimulationOptions, {"threads": 1, **given})
     check_solver(options, options.workers)
+    if options.solver == "admm" and options.workers > 1:
+        raise InputError("solver admm has a block of rows for each real thread, so it cannot be simulated")
     network = network_of(options)
     return run.run_job(options, team, lambda design, _: SimulatedEngine(design, options, network))

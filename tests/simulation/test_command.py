@@ -94,6 +94,7 @@ def test_the_jobs_of_figure_4_exchange_each_matched_batch(simulate, cost):
         ("--topology cyclic --graph grid", "takes no --graph"),
         ("--workers 2 --slow-workers 3", "more than --workers"),
         ("--edges absent.txt", "absent.txt"),
+        ("--solver admm", "cannot be simulated"),
         ("--solver saga --matched-batch", "does not take --batch-size"),
         ("--solver saga --workers 4096 --exchanges 1000000", "too many to simulate"),
     ],
