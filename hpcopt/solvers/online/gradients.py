@@ -23,8 +23,8 @@ class Snapshot(NamedTuple):
             move.places[number], move.push[number] = state.place_of(number), self.gradient[number]
         for p in range(rows.bounds[2 * i], rows.bounds[2 * i + 2]):
             for c in range(state.classes):
-                number = np.int64(rows.indices[p]) * state.classes + c
-                move.push[number] += (slopes[c] - self.slopes[i, c]) * rows.values[p]
+                own = np.int64(rows.indices[p]) * state.classes + c
+                move.push[own] += (slopes[c] - self.slopes[i, c]) * rows.values[p]
         return self.gradient.size
 
 
@@ -65,4 +65,4 @@ def fill_from_row(state: State, rows: Rows, i: int, slopes: Array, move: Move) -
         for entry in range(length):
             k, p = np.uint64(c * length + entry), np.uint64(first + entry)
             move.places[k], move.push[k] = np.int64(rows.indices[p]) * state.width + c, slope * rows.values[p]
-    return length * state.classes
+    return int(length * state.classes)

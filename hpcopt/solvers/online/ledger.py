@@ -91,7 +91,7 @@ def _speed(learner: Any, stiffness: float, opened: float) -> float:
 def _settle(learner: Any, state: State, place: int, number: int, end: int) -> None:
     """Book one weight from its stamp to just before tick `end`: at rest, then shrinking, then at rest again."""
     ledger, penalty = learner.ledger, learner.penalty
-    start, opened = np.int64(ledger.stamps[number]), ledger.window[_OPENED]
+    start, opened = int(np.int64(ledger.stamps[number])), ledger.window[_OPENED]
     first, last = learner.weight_at(state, place, opened + start), learner.weight_at(state, place, opened + end - 1)
     leaves, arrives = start, end
     if first == last:

@@ -71,7 +71,7 @@ class StreamLearner(SinglePassLearner):
 
     @property
     def delay_digest(self) -> int:
-        return zlib.crc32(self._post.listed)
+        return zlib.crc32(self._post.listed.data)
 
     @delay_digest.setter
     def delay_digest(self, stored: int) -> None:
