@@ -11,7 +11,6 @@ from hpcopt.analysis.runs import Run
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
 
-_ROUNDING = 1e-16
 _TIGHT_BOUND = 1e-3  # without a target, a lower bound is used if some run has come this near to it
 _MOST_POINTS = 400
 
@@ -30,11 +29,12 @@ class Yardstick:
     reference: float
     scale: float
     target: float
+    floor: float  # stands in for zero, which has no logarithm
     name: str
     note: str
 
     def of(self, run: Run) -> Array:
-        return np.maximum((run.trace.objective - self.reference) / self.scale, _ROUNDING)
+        return np.maximum((run.trace.objective - self.reference) / self.scale, self.floor)
 
     def work_to_target(self, run: Run, column: str) -> float:
         """Return the seconds or epochs at the first crossing, interpolated in the logarithm; infinity if none."""
@@ -44,7 +44,7 @@ class Yardstick:
             return math.inf
         k = reached[0]
         # A record at the reference itself says nothing about the pace.
-        if k == 0 or errors[k] <= _ROUNDING:
+        if k == 0 or run.trace.objective[k] <= self.reference:
             return float(work[k])
         share = math.log(errors[k - 1] / self.target) / math.log(errors[k - 1] / errors[k])
         return float(work[k - 1] + share * (work[k] - work[k - 1]))
@@ -72,10 +72,12 @@ def yardstick(runs: Sequence[Run], target: float | None, absolute: bool) -> Yard
         else:
             note += f"so it may be understated by up to {slack:.2g}; add a converged run to tighten that"
     name = "suboptimality" if absolute else "relative suboptimality"
-    chosen = target or _common_target(runs, reference, scale)
+    # A record that is the reference would otherwise seem to have fallen to rounding.
+    least = float(np.min(objectives[objectives > reference] - reference, initial=scale)) / scale
+    chosen = target or _common_target(runs, reference, scale, least)
     origin = "" if target else ", which three quarters of the runs reach"
     note = f"{name.capitalize()} is measured from {note}. The target is {chosen:g}{origin}."
-    return Yardstick(reference, scale, chosen, name, note)
+    return Yardstick(reference, scale, chosen, min(least, chosen), name, note)
 
 
 def spread(values: Sequence[float]) -> tuple[float, float, float]:
@@ -108,12 +110,12 @@ def band_of(curves: Sequence[tuple[Array, Array]], held: Sequence[bool] = (), lo
     return Band(grid[known], np.nanmedian(values, axis=0), np.nanmin(values, axis=0), np.nanmax(values, axis=0))
 
 
-def _common_target(runs: Sequence[Run], reference: float, scale: float) -> float:
+def _common_target(runs: Sequence[Run], reference: float, scale: float, least: float) -> float:
     """Return a round number that three quarters of the runs reach. A converged run counts as at its tolerance."""
     levels = []
     for run in runs:
         promised = run.options.get("tol", 0) * abs(reference) if run.status == "converged" else 0.0
         levels.append(max(run.trace.objective.min() - reference, promised) / scale)
-    level = max(float(np.quantile(levels, 0.75, method="higher")), 1e-12)
+    level = max(float(np.quantile(levels, 0.75, method="higher")), least, 1e-12)
     decade = math.floor(math.log10(level))
     return next(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{decade}")) >= level * (1 - 1e-9))

@@ -45,7 +45,8 @@ def _analysis(name: str, study: Study, all_series: Sequence[Series], measure: Ya
             "series": series.label,
             "target": measure.target,
             **work_columns(series, measure),
-            "final_suboptimality": spread([measure.of(run)[-1] for run in series.runs])[0],
+            "final_suboptimality": spread([run.objective - measure.reference for run in series.runs])[0]
+            / measure.scale,
         }
         for series in all_series
     ]

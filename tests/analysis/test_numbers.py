@@ -30,6 +30,11 @@ def test_the_best_objective_stands_in_for_a_missing_or_loose_bound(slack, said):
     assert_allclose(found.summary["epochs"], 3)
 
 
+def test_a_lone_uncertified_run_does_not_seem_to_reach_rounding():
+    (found,) = convergence(made(0.5, epochs=4, slack=np.nan))
+    assert found.summary["target"] == 0.05 and found.points["median"].min() > 0.02
+
+
 def test_one_run_lends_its_bound_to_the_others():
     real, simulated = convergence([made(0.1, slack=np.nan, simulated=True), made()], 1e-1)
     assert (real.simulated, simulated.simulated) == (False, True)
