@@ -46,7 +46,7 @@ def limit() -> None:
             for array in words:
                 np.bitwise_or.reduce(array[slice(*share(array.size, thread, 2))])
 
-        streaming = fastest(lambda: team.parallel(stream), 5)[0]  # noqa: B023
+        streaming = fastest(lambda: team.parallel(stream), 5)[0]
 
         def timed(epochs: int, X: Any = X, y: Any = y) -> float:
             options = {"solver": "dual-cd", "tol": 0, "max_epochs": epochs, "record_every": 100, "threads": 2}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.cli.flags import JobFile, add_options, given_options
+from hpcopt.cli.flags import add_options, given_options
 from hpcopt.cli.progress import ConsoleReporter
 from hpcopt.cli.run import check_files, read_job_data
 from hpcopt.driver.fit import prepare_team
@@ -53,13 +53,7 @@ def execute(arguments: argparse.Namespace, team: Team) -> int:
 
 def _options_and_grid(arguments: argparse.Namespace) -> tuple[CvOptions, Grid]:
     """Flags override the job's [cv] table, which overrides its other keys."""
-    given = given_options(arguments, CvJob)
-    if arguments.job:
-        job = JobFile(arguments.job)
-        for key, value in job.table("cv").items():
-            name, from_table = key.replace("-", "_"), job.checked(CvJob, key, value)
-            if getattr(arguments, name, None) is None:
-                given[name] = from_table
+    given = given_options(arguments, CvJob, "cv")
     lists = {name: checked(CvJob, name, given[name]) for name in GRID_NAMES if name in given}
     first: dict[str, Any] = {name: values[0] for name, values in lists.items()}
     options = build(CvOptions, given | first | dict.fromkeys(UNUSED))

@@ -30,14 +30,14 @@ def add_options(parser: argparse.ArgumentParser, cls: Any, leave_out: tuple[str,
         parser.add_argument(declare.flag_of(field.name), default=None, help=help_text.replace("%", "%%"), **how)
 
 
-def given_options(arguments: argparse.Namespace, cls: Any) -> dict[str, Any]:
-    """Return the options of the job file `arguments.job`, if there is one, overridden by the flags."""
+def given_options(arguments: argparse.Namespace, cls: Any, table: str | None = None) -> dict[str, Any]:
+    """Return the options of the job file `arguments.job`, if there is one, then of its `table`, then the flags."""
     job = getattr(arguments, "job", None)
     flags = {field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(cls)}
     given = {name: value for name, value in flags.items() if value is not None}
-    from_job = job_options(job, cls) if job else {}
+    from_job = JobFile(job).options(cls, table) if job else {}
     # A flag also overrides the job's choice of its opposite.
-    for one, other in (("resume", "overwrite"), ("data", "generate")):
+    for one, other in (("resume", "overwrite"), ("data", "generate"), ("graph", "edges")):
         for flag, key in ((one, other), (other, one)):
             if given.get(flag):
                 from_job.pop(key, None)
@@ -66,13 +66,11 @@ class JobFile:
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not a TOML job file: {error}") from None
 
-    def options(self, cls: Any) -> dict[str, Any]:
-        """Return the checked keys outside any table."""
-        return {
-            key.replace("-", "_"): self.checked(cls, key, value)
-            for key, value in self._contents.items()
-            if not self.has_table(key)
-        }
+    def options(self, cls: Any, table: str | None = None) -> dict[str, Any]:
+        """Return the checked keys outside any table, overridden by those of `table`."""
+        outside = {key: value for key, value in self._contents.items() if not self.has_table(key)}
+        keys = [*outside.items(), *(self.table(table) if table else {}).items()]
+        return {key.replace("-", "_"): self.checked(cls, key, value) for key, value in keys}
 
     def table(self, name: str) -> dict[str, Any]:
         """Return a table's keys and values as written."""
@@ -101,7 +99,3 @@ class JobFile:
 
     def has_table(self, key: str) -> bool:
         return key in self.TABLES and isinstance(self._contents.get(key), dict)
-
-
-def job_options(path: str, cls: Any) -> dict[str, Any]:
-    return JobFile(path).options(cls)

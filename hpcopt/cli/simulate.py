@@ -3,7 +3,7 @@
 import argparse
 
 from hpcopt.cli import run
-from hpcopt.cli.flags import JobFile, add_options, given_options
+from hpcopt.cli.flags import add_options, given_options
 from hpcopt.errors import InputError
 from hpcopt.options.declare import build
 from hpcopt.options.simulation import SimulationOptions
@@ -21,16 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace, team: Team) -> int:
     if team.size > 1:
         raise InputError("a simulation is one process. Start it without mpirun, and give --workers")
-    given = given_options(arguments, SimulationOptions)
-    if arguments.job:
-        job = JobFile(arguments.job)
-        for key, value in job.table("simulate").items():
-            name, checked = key.replace("-", "_"), job.checked(SimulationOptions, key, value)
-            if getattr(arguments, name, None) is None:
-                given[name] = checked
-    for flag, opposite in (("graph", "edges"), ("edges", "graph")):
-        if getattr(arguments, flag, None) and not getattr(arguments, opposite, None):
-            given.pop(opposite, None)
+    given = given_options(arguments, SimulationOptions, "simulate")
     options = build(SimulationOptions, {"threads": 1, **given})
     check_solver(options, options.workers)
     if options.solver == "admm" and options.workers > 1:

@@ -50,13 +50,17 @@ class CutProblem(Problem):
         own = sum(design.map(lambda *part: _cut_weight(design.rows, weights, *part)))
         return Certificate(float(design.team.reduce(np.array([own]))[0]), 0.0)
 
+    def outflow(self, flows: Array) -> Array:
+        """Return each node's net outflow, (nodes, terminals), of `flows` from each edge's first node to its second."""
+        return self._at_nodes(flows, -1.0)
+
     def flow_bound(self, flows: Array) -> float:
         """Bound the optimum from below by any `flows` (edges, terminals), none larger than half its edge's weight.
 
         P(x) ≥ Σ flow·(x_u − x_v), which is least with each node at the corner of its least net outflow. So a flow
         need not be conserved: what a node fails to pass on is deducted.
         """
-        outflow = self._at_nodes(flows, -1.0)
+        outflow = self.outflow(flows)
         least = outflow.min(axis=1)
         least[self.terminals] = outflow[self.terminals].diagonal()
         return max(float(least.sum()) - _ROUNDING * float(np.abs(outflow).sum()), 0.0)

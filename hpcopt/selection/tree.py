@@ -86,7 +86,7 @@ class _Walker:
         design, table, folds = learner.design, learner.table, lineup.folds.size
         levels = 1 if flat else (folds - 1).bit_length()
         log_below = design.d * design.n // (_LOG_COST * max(design.entries, 1)) if learner.local else 0
-        route = Route(*places, flat, shuffled, log_below, getattr(learner, "rewrite_alarm", -1))
+        route = Route(*places, flat, shuffled, log_below, learner.rewrite_alarm)
         stack = np.zeros((levels, 3), np.int64)
         stack[0] = 0, folds, places[0] if flat else 0
         self._learner = learner  # its rule may hold addresses of its arrays

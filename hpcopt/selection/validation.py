@@ -86,7 +86,7 @@ class Validation:
             raise InputError(f"{data['source']}: all rows of some fold have the weight 0; use fewer --folds")
         if not self._objection:
             learner = started_learner(problem_at(problem, self._points[0]), self._points[0])
-            self._object(getattr(learner, "tree_cv_objection", lambda: None)())
+            self._object(learner.tree_cv_objection())
             del learner
         method = "k-fold" if self._objection or options.method == "k-fold" else "treecv"
         reporter.notice(

@@ -28,6 +28,11 @@ class SinglePassLearner(StochasticSolver[LinearProblem]):
     feature_state: ClassVar[Names] = ("table",)
     other_state: ClassVar[Names] = ("scalars",)
     scalars: Array
+    rewrite_alarm = -1  # the scalar, if any, that a `local` learner sets while its next step is not local
+
+    def tree_cv_objection(self) -> str | None:
+        """Say why TreeCV cannot drive this learner, if it cannot."""
+        return None
 
     @property
     def local(self) -> bool:

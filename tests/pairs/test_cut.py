@@ -68,6 +68,14 @@ def test_two_way_cuts_meet_the_maximum_flow(kind, threads):
     assert_true_cut(result, edges, weights, max_flow(edges, weights), 0.01)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_default_solver_proves_the_minimum_cut(kind):
+    edges, weights = graph(kind)
+    result = cut(edges, weights, threads=2)
+    assert (result.solver, result.status) == ("primal-dual", "converged")
+    assert_true_cut(result, edges, weights, max_flow(edges, weights), 1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(3))
@@ -103,11 +111,12 @@ def test_odd_graphs(edges, weights, optimum):
     assert_true_cut(cut(edges, weights, max_epochs=200), edges, weights, optimum, 1e-12)
 
 
-def test_a_resumed_run_repeats_an_unbroken_one(tmp_path):
+@pytest.mark.parametrize("solver", ["hogwild", "primal-dual"])
+def test_a_resumed_run_repeats_an_unbroken_one(solver, tmp_path):
     edges, weights = graph("grid")
-    cut(edges, weights, out=tmp_path / "run.h5", max_epochs=3.4)
-    resumed = cut(edges, weights, out=tmp_path / "run.h5", max_epochs=30, resume=True)
-    unbroken = cut(edges, weights, max_epochs=30)
+    cut(edges, weights, solver=solver, out=tmp_path / "run.h5", max_epochs=3.4)
+    resumed = cut(edges, weights, solver=solver, out=tmp_path / "run.h5", max_epochs=30, resume=True)
+    unbroken = cut(edges, weights, solver=solver, max_epochs=30)
     assert np.array_equal(resumed.coef, unbroken.coef)
     assert resumed.gap == unbroken.gap
     assert cut(edges, weights, init=tmp_path / "run.h5", max_epochs=0).objective <= resumed.objective

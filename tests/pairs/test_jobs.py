@@ -79,8 +79,9 @@ def solve_both(team, real):
     own, shared = slice(team.rank, None, team.size), {"comm": MPI.COMM_WORLD, "threads": 2 if real else 1}
     for kind in KINDS if real else ["image", "communities"]:
         edges, weights = graph(kind)
-        result = cut(edges[own], weights[own], solver="hogwild", tol=0.009, **shared)
-        assert_true_cut(result, edges, weights, max_flow(edges, weights), 0.01)
+        for solver in ("hogwild", "primal-dual"):
+            result = cut(edges[own], weights[own], solver=solver, tol=0.009, **shared)
+            assert_true_cut(result, edges, weights, max_flow(edges, weights), 0.01)
     (pairs, values), held_out, features = filmtrust() if real else (ratings(), ratings(), 100)
     result = complete(pairs[own], values[own], features, max_epochs=None if real else 100, **shared)
     offset, l2 = result.intercept, result.attributes["objective"]["l2"]

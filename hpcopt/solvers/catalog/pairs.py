@@ -13,6 +13,14 @@ SOLVERS = [
         options={"step": (), "step_rule": ("geometric", "constant")},
     ),
     SolverSpec(
+        name="primal-dual",
+        where="primal_dual_cut:PrimalDualCut",
+        method="Chambolle and Pock's method on the relaxed cut, rounded",
+        cost="a pass over the edges",
+        problem="cut",
+        max_epochs=50_000.0,
+    ),
+    SolverSpec(
         name="hogwild",
         where="hogwild_cut:HogwildCut",
         method="lock-free subgradient steps on the relaxed cut, averaged and rounded",
