@@ -14,7 +14,7 @@ from benchmarks.search import best_time, warm_up
 
 _LONGEST_SECONDS = 60.0
 # A setting is given up once it takes this many times as long as the best peer so far, or as hpcopt.
-_BEHIND_BEST, _BEHIND_HPCOPT = 1.3, 12.0
+_BEHIND_BEST, _BEHIND_HPCOPT = 1.15, 4.0
 
 
 def measure(case: Case, every_peer: bool) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def measure(case: Case, every_peer: bool) -> dict[str, Any]:
     solver = hpcopt.solve(case.X, case.y, tol=case.tol, **case.options).solver
     own = best_time(case, Rival("hpcopt", "auto", ours, budget="fixed"), _LONGEST_SECONDS)
     assert own is not None, "hpcopt did not reach the accuracy"
-    ceiling = min(max(_BEHIND_HPCOPT * own.seconds, 1.0), _LONGEST_SECONDS)
+    ceiling = min(max(_BEHIND_HPCOPT * own.seconds, 0.6), _LONGEST_SECONDS)
     peers: dict[str, tuple[float, str]] = {}
     for rival in rivals(case):
         if rival.peer == "skglm" or rival.setting in ("-s 7", "-s 6", "-s 3", "-s 12"):
@@ -58,7 +58,8 @@ def as_line(row: dict[str, Any]) -> str:
         else f"> {row['ceiling']:.3g} | none finished"
     )
     others = ", ".join(f"{peer} {seconds:.3g}" for peer, (seconds, _) in ranked[1:])
-    return f"| {row['kind']} | {row['data']} | {row['seconds']:.3g} | {row['solver']} | {best} | {lead(row):.2f} | {others} |"
+    ours = f"{row['kind']} | {row['data']} | {row['seconds']:.3g} | {row['solver']}"
+    return f"| {ours} | {best} | {'' if ranked else '> '}{lead(row):.2f} | {others} |"
 
 
 def draw(rows: list[dict[str, Any]], path: Path) -> None:

@@ -85,14 +85,16 @@ def _next_budget(probes: list[Probe], scale: str, accuracy: float, limit: float)
     # Before any budget, the suboptimality is about 1.
     near, other = [*sorted(probes, key=lambda one: abs(excess(one))), Probe(least - step, 0.0, 1.0)][:2]
     slope = (excess(near) - excess(other)) / (near.budget - other.budget)
-    farthest = 4 * short if scale == "iterations" else short + 2
+    farthest = 8 * short if scale == "iterations" else short + 2
     guess = near.budget - excess(near) / slope if slope < 0 else math.inf
     if enough > most:
         last = probes[-1]
         if scale == "iterations" and len(probes) > 1:
             pace = (last.seconds - probes[0].seconds) / (last.budget - probes[0].budget)
-            if last.seconds + pace * (min(guess, 100 * last.budget) - last.budget) > 2 * limit:
+            if last.seconds + pace * (min(guess, 100 * last.budget) - last.budget) > 1.5 * limit:
                 return None
+        if last.seconds > limit / 1.5 and excess(last) > math.log(30):
+            return None
         guess = min(guess, farthest)
     elif not short <= guess <= enough:
         guess = (short + enough) / 2

@@ -86,7 +86,8 @@ def main() -> None:
             wabbit = vowpal_wabbit(path, folder)
             matrix = (12 * case.X.nnz + 8 * case.n) / 1e6
             print(
-                f"| {data} | {os.path.getsize(path) / 1e6:.0f} | {ours:.3g} | {theirs:.3g} ({setting}) | {theirs / ours:.2f} "
+                f"| {data} | {os.path.getsize(path) / 1e6:.0f} | {ours:.3g} "
+                f"| {theirs:.3g} ({setting}) | {theirs / ours:.2f} "
                 f"| {wabbit:.3g} | {wabbit / ours:.2f} | {(memory - interpreter) / matrix:.2f} |",
                 flush=True,
             )

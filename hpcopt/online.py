@@ -10,11 +10,11 @@ from hpcopt.arrays import Array
 from hpcopt.errors import InputError, suggestion
 from hpcopt.kernels.rows import Rows, new_view
 from hpcopt.options.declare import build, integer
-from hpcopt.options.objective import Constraint, Prox
+from hpcopt.options.objective import Prox
 from hpcopt.options.run import Options
+from hpcopt.problems.build import build_penalty
 from hpcopt.problems.labels import BINARY_LOSSES
 from hpcopt.problems.loss import LossFunction, named_loss
-from hpcopt.problems.penalty import BOX, L1_BALL, L2_BALL, SIMPLEX, Penalty
 from hpcopt.solvers.catalog import find_solver
 from hpcopt.solvers.online.gradients import Snapshot
 from hpcopt.solvers.online.machine import Machine
@@ -51,7 +51,7 @@ class OnlineLearner:
         if (checked.loss == "multinomial") != (classes is not None):
             raise InputError("the multinomial loss needs `classes`, and no other loss takes it")
         shape = self._features + self._first, 1 if classes is None else _count("classes", classes, 2)
-        penalty = _penalty_of(checked, self._first * shape[1])
+        penalty = build_penalty(checked, checked.l2 or 0.0, self._first * shape[1])
         if isinstance(checked.constraint, Prox):
             from hpcopt.problems.custom import CustomPenalty
 
@@ -175,12 +175,6 @@ def _count(name: str, value: Any, least: int) -> int:
         return integer(least, 2**31 - 2)(value)
     except ValueError as wanted:
         raise InputError(f"{name} is {value!r}, but must be {wanted}") from None
-
-
-def _penalty_of(options: Options, free: int) -> Penalty:
-    limits = options.constraint_set if isinstance(options.constraint_set, Constraint) else Constraint("box")
-    shape = {"l2-ball": L2_BALL, "l1-ball": L1_BALL, "simplex": SIMPLEX}.get(limits.kind, BOX)
-    return Penalty(options.l1, options.l2 or 0.0, free, shape, limits.low, limits.high, limits.radius)
 
 
 def _loss_of(options: Options) -> LossFunction:

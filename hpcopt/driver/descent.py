@@ -168,8 +168,13 @@ class Descent:
             self.status = "converged"
             return
         epochs, _, _, gaps = zip(*self.stage_records, strict=True)
+        first_regret = (
+            max(2.0**-10, 2 * self.engine.rank_level.workers / self.problem.design.n) if self.regret else None
+        )
         estimated, watched = self.solver.estimated_gap() is not None, self.options.out is not None
-        self.due = next_record(epochs, gaps, self._target(), self.options.record_every, self.regret, estimated, watched)
+        self.due = next_record(
+            epochs, gaps, self._target(), self.options.record_every, first_regret, estimated, watched
+        )
 
     def _check_headway(self, stuck: bool, estimate: float | None) -> None:
         last = self.trace[-1]

@@ -14,7 +14,10 @@ def outcome_warning(result: Result) -> str | None:
         return f"{result.solver} diverged: {reason}. The stored model is the last finite one, and is no solution"
     if result.status == "interrupted":
         return f"interrupted, since {reason}. A checkpoint is written; --resume continues from it"
-    if result.status != "budget":
+    options = result.attributes["options"]
+    # One pass is all that a single-pass learner was asked for.
+    one_pass = options["max_epochs"] is None and options["max_seconds"] is None and result.trace.epochs[-1] == 1
+    if result.status != "budget" or (one_pass and "--max-epochs" in reason):
         return None
     if math.isnan(result.gap):
         return f"stopped without a certificate: {reason}"

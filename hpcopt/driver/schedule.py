@@ -6,29 +6,28 @@ The schedule depends on epochs and gaps, never on the clock, so that a seeded ru
 import math
 from collections.abc import Sequence
 
-_FIRST_REGRET_RECORD = 2.0**-10
-
 
 def next_record(
     epochs: Sequence[float],
     gaps: Sequence[float],
     target: float,
     every: float | None,
-    regret: bool,
+    first_regret: float | None,
     estimated: bool,
     watched: bool,
 ) -> float:
     """Return the epochs at which to record next, given the records so far and the gap at which the run stops.
 
+    A run that records regret begins to at `first_regret` epochs.
     `estimated` says that the solver itself will tell when the gap is near the target. Then early records serve only
     those who follow the run, and are left out unless it is `watched`.
     """
     now = epochs[-1]
     if every is not None:
         return (math.floor(now / every + 1e-9) + 1) * every
-    if regret and now < 4:
+    if first_regret and now < 4:
         # Regret is read on logarithmic axes.
-        return 2.0 ** ((math.floor(2 * math.log2(now) + 1e-6) + 1) / 2) if now > 0 else _FIRST_REGRET_RECORD
+        return 2.0 ** ((math.floor(2 * math.log2(now) + 1e-6) + 1) / 2) if now > 0 else min(first_regret, 1.0)
     now = math.floor(now + 1e-9)
     if not target > 0:
         return now + max(now // 20, 1)

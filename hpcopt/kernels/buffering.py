@@ -7,7 +7,7 @@ import numpy as np
 from hpcopt.arrays import Array
 
 _BLOCK_ENTRIES = 1 << 17
-_MOST_HOT = 1 << 14
+_MOST_HOT = 1 << 16
 _BLOCKS_PER_EPOCH = 16
 
 
@@ -22,5 +22,6 @@ def plan_buffering(counts: Array, total_rows: int, ranks: int, threads: int) -> 
     block = _BLOCK_ENTRIES / entries_per_row
     if threads == 1:
         return Buffering(min(counts.size, _MOST_HOT), max(int(block), 1))
-    block = max(min(block, total_rows / (ranks * threads * _BLOCKS_PER_EPOCH)), 1)
+    # Merging moves the buffered features between cores, so it is made rarer where no other rank is waiting for news.
+    block = max(min(block * (4 if ranks == 1 else 1), total_rows / (ranks * threads * _BLOCKS_PER_EPOCH)), 1)
     return Buffering(int(np.count_nonzero(counts[:_MOST_HOT] * block >= total_rows)), int(block))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.intrinsics import prefetch_to_write
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.rows import add
 
@@ -41,6 +42,7 @@ def combine(table: Array, features: Array, changes: Array, how: Combiner, atomic
     columns, width = table.shape[1], how.damped
     for k in range(features.size):
         j = features[k]
+        prefetch_to_write(table, (features[min(k + 64, features.size - 1)], 0))
         for c in range(width):
             changes[k, c] *= how.shrink[j]
             if how.proximal:

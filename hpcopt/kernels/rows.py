@@ -4,7 +4,7 @@ Features are numbered by falling frequency. Each row holds its HOT entries (freq
 a private copy) before its COLD ones (shared, written atomically). A lone thread's two tables are one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ HOT, COLD = 0, 1
 LOSS_PAID, PENALTY_PAID, GAP_SEEN = range(3)  # the entries of View.totals
 
 _CACHED_NUMBERS = 1 << 17
+# Unsigned positions spare every access the test for a negative index.
+_U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
 
 
 class Rows(NamedTuple):
@@ -64,23 +66,78 @@ def add(table: Array, j: int, column: int, amount: float, atomic: bool) -> None:
 @inline
 def dot(rows: Rows, view: View, i: int, column: int) -> float:
     """Return row i times one column of the state."""
-    # Two sums take turns, so that one addition need not wait for the last.
-    total = other = 0.0
+    indices, values = rows.indices, rows.values
+    a = b = c = d = 0.0  # four sums, so that one addition need not wait for the last
     for part in (HOT, COLD):
-        table, first, last, _ = segment(rows, view, i, part)
-        for p in range(first, last):
+        table, p, last, _ = segment(rows, view, i, part)
+        state, stride = pointer_to(table, (0, column)), table.shape[1]
+        while p + _U4 <= last:
             keep_loop_plain()
-            total, other = other, total + rows.values[p] * table[rows.indices[p], np.uint64(column)]
-    return total + other
+            a += values[p] * state[indices[p] * stride]
+            b += values[p + _U1] * state[indices[p + _U1] * stride]
+            c += values[p + _U2] * state[indices[p + _U2] * stride]
+            d += values[p + _U3] * state[indices[p + _U3] * stride]
+            p += _U4
+        while p < last:
+            keep_loop_plain()
+            a += values[p] * state[indices[p] * stride]
+            p += _U1
+    return (a + b) + (c + d)
+
+
+@inline
+def add_segment(rows: Rows, view: View, i: int, part: int, column: int, scale: float) -> None:
+    """Add scale times one part of row i to one column of the state."""
+    table, first, last, atomic = segment(rows, view, i, part)
+    if not atomic and table.shape[1] == 1:
+        add_entries(pointer_to(table, (0, 0)), rows, first, last, scale)
+        return
+    for p in range(first, last):
+        add(table, rows.indices[p], column, scale * rows.values[p], atomic)
+
+
+@inline
+def add_entries(vector: Array, rows: Rows, p: int, last: int, scale: float) -> None:
+    """Add scale times the entries from p to `last`, all of one row, to the vector behind a pointer."""
+    indices, values = rows.indices, rows.values
+    # Many processors let no load pass a store whose address is unknown, so indices are read ahead of the stores.
+    while p + _U4 + _U4 <= last:
+        keep_loop_plain()
+        early, late = four_at(indices, p), four_at(indices, p + _U4)
+        _add_four(vector, early, scale, four_at(values, p))
+        _add_four(vector, late, scale, four_at(values, p + _U4))
+        p += _U4 + _U4
+    if p + _U4 <= last:
+        _add_four(vector, four_at(indices, p), scale, four_at(values, p))
+        p += _U4
+    while p < last:
+        keep_loop_plain()
+        vector[indices[p]] += scale * values[p]
+        p += _U1
+
+
+@inline
+def four_at(array: Array, p: int) -> tuple[Any, Any, Any, Any]:
+    """Return four entries from the unsigned position p."""
+    return array[p], array[p + _U1], array[p + _U2], array[p + _U3]
+
+
+@inline
+def _add_four(state: Array, at: tuple[int, int, int, int], scale: float, values: tuple[float, ...]) -> None:
+    a, b, c, d = at
+    state[a], state[b], state[c], state[d] = (
+        state[a] + scale * values[0],
+        state[b] + scale * values[1],
+        state[c] + scale * values[2],
+        state[d] + scale * values[3],
+    )
 
 
 @inline
 def add_row(rows: Rows, view: View, i: int, column: int, scale: float) -> None:
     """Add scale times row i to one column of the state."""
-    for part in (HOT, COLD):
-        table, first, last, atomic = segment(rows, view, i, part)
-        for p in range(first, last):
-            add(table, rows.indices[p], column, scale * rows.values[p], atomic)
+    add_segment(rows, view, i, HOT, column, scale)
+    add_segment(rows, view, i, COLD, column, scale)
 
 
 @inline

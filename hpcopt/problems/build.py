@@ -54,19 +54,23 @@ def build_linear(shard: Shard, options: Options, team: Team) -> LinearProblem:
         "scale": options.scale,
         **({"huber_threshold": loss.parameter} if loss.name == "huber" else {}),
     }
-    problem = LinearProblem(design, loss, Penalty(options.l1, l2), labels, description)
-    problem.penalty = problem.penalty._replace(free=design.first_penalised * problem.classes)
-    if isinstance(constraint, Constraint):
-        problem.penalty = problem.penalty._replace(
-            shape=_SHAPES.get(constraint.kind, BOX), low=constraint.low, high=constraint.high, radius=constraint.radius
-        )
-    elif constraint is not None:
+    classes = len(labels) if labels is not None and loss.name == "multinomial" else 1
+    problem = LinearProblem(
+        design, loss, build_penalty(options, l2, design.first_penalised * classes), labels, description
+    )
+    if isinstance(constraint, Prox):
         from hpcopt.problems.custom import CustomPenalty
 
         places = design.feature_ids.astype(np.int64)[:, None] * problem.classes + np.arange(problem.classes)
         problem.kept_alive = custom = CustomPenalty(constraint, places.reshape(-1))
         problem.penalty = custom.bind(problem.penalty)
     return problem
+
+
+def build_penalty(options: Options, l2: float, free: int) -> Penalty:
+    """Return the penalty and any built-in constraint. A user's `Prox` is bound afterwards."""
+    limits = options.constraint_set if isinstance(options.constraint_set, Constraint) else Constraint("box")
+    return Penalty(options.l1, l2, free, _SHAPES.get(limits.kind, BOX), limits.low, limits.high, limits.radius)
 
 
 def _loss(shard: Shard, options: Options, team: Team) -> LossFunction:

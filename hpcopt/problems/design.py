@@ -48,8 +48,9 @@ class Design:
         self.entries = int(self.counts.sum())
         self.buffering = plan_buffering(self.counts, self.n, team.size, team.threads)
         self.scales = largest_magnitudes(shard, team) if scale else np.ones(0)
+        divisors = self.scales[self.feature_ids] if scale else self.scales
         bounds, indices, values, self.norms = copy_rows(
-            shard, team, new_numbers, self.buffering.hot, reserved, np.dtype(dtype or shard.values.dtype), self.scales
+            shard, team, new_numbers, self.buffering.hot, reserved, np.dtype(dtype or shard.values.dtype), divisors
         )
         self.rows = Rows(bounds, indices, values, targets, normalised_weights(shard.weights, targets.size, self))
         self.ranges = row_ranges(bounds[::2], team.threads)

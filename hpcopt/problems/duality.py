@@ -14,8 +14,9 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import Rows, View, new_view
+from hpcopt.kernels.vectors import inner
 from hpcopt.problems.loss import LossCall
-from hpcopt.problems.penalty import feasible_scale, penalty_conjugate
+from hpcopt.problems.penalty import feasible_scale, penalty_conjugate, penalty_value
 
 if TYPE_CHECKING:
     from hpcopt.problems.linear import Evaluation, LinearProblem
@@ -47,6 +48,14 @@ def dual_bound(
         loss_term = _mean_conjugate(problem, slopes if np.all(factors == 1) else slopes * factors)
     penalty_term = penalty_conjugate(problem.penalty, correlation)
     return -loss_term - penalty_term - _ROUNDING * (abs(loss_term) + abs(penalty_term))
+
+
+def penalty_gap(problem: "LinearProblem", weights: Array, gradient: Array) -> float:
+    """Return the penalty's part of the gap at the slopes of `weights`. It needs no pass over the rows."""
+    penalty = problem.penalty
+    pull = -feasible_scale(penalty, -gradient) * gradient
+    agreement = inner(pull.reshape(-1)[penalty.free :], weights.reshape(-1)[penalty.free :])
+    return penalty_value(penalty, weights) + penalty_conjugate(penalty, pull) - agreement
 
 
 def _balancing_factors(problem: "LinearProblem", slopes: Array) -> Array:

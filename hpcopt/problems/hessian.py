@@ -3,8 +3,9 @@
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.intrinsics import pointer_to
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import Rows
+from hpcopt.kernels.rows import Rows, add_entries
 from hpcopt.problems.linear import Evaluation, LinearProblem
 from hpcopt.problems.loss import LossCall
 
@@ -46,10 +47,9 @@ def _add_rows(rows: Rows, loss: LossCall, margins: Array, first: int, last: int,
         if curvature != 0:
             start = rows.bounds[2 * i]
             for p in range(start, rows.bounds[2 * i + 2]):
-                line, scaled = half[rows.indices[p]], curvature * rows.values[p]
+                line, scaled = pointer_to(half, (rows.indices[p], 0)), curvature * rows.values[p]
                 line[rows.indices[p]] += scaled * rows.values[p] / 2
-                for q in range(start, p):
-                    line[rows.indices[q]] += scaled * rows.values[q]
+                add_entries(line, rows, start, p, scaled)
 
 
 @kernel

@@ -17,6 +17,8 @@ from hpcopt.problems.loss import LossCall, LossFunction
 from hpcopt.problems.penalty import Penalty, has_certificate, penalty_value, prox
 from hpcopt.problems.spectrum import Spectrum
 
+_BLOCK_ROWS = 32
+
 
 class Evaluation(NamedTuple):
     """The mean loss at some weights, without the penalty."""
@@ -131,17 +133,21 @@ def _evaluate(
     margins: Array,
     slopes: Array,
 ) -> float:
-    total = 0.0
-    for i in range(first, last):
-        if gradient:
+    total, classes = 0.0, margins.shape[1]
+    # Three loops over a block that stays in the cache, so that one row's exponential overlaps the next one's.
+    for start in range(first, last, _BLOCK_ROWS):
+        end = min(start + _BLOCK_ROWS, last)
+        for i in range(start, end):
+            if point.hot.size:
+                prefetch_state(rows, point, i + 2)
+                load_margins(rows, point, i, 0)
+            for c in range(classes):
+                margins[i, c] = point.margins[c]
+        for i in range(start, end):
+            total += rows.weights[i] * loss.evaluate_row(rows.targets[i], margins, slopes, i)
+        for i in range(start, end if gradient else start):
             prefetch_state(rows, sums, i + 2)
-        if point.hot.size:
-            prefetch_state(rows, point, i + 2)
-            load_margins(rows, point, i, 0)
-        total += rows.weights[i] * loss.evaluate(rows.targets[i], point)
-        for c in range(point.slopes.size):
-            margins[i, c] = point.margins[c]
-            slopes[i, c] = sums.slopes[c] = point.slopes[c]
-        if gradient:
+            for c in range(classes):
+                sums.slopes[c] = slopes[i, c]
             add_slopes(rows, sums, i, 0, rows.weights[i])
     return total

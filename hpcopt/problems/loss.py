@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from numba import types
 
+from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import call, pointer_to
 from hpcopt.kernels.jit import address_of, struct
 from hpcopt.kernels.rows import LOSS_PAID, Rows, View
@@ -34,6 +35,11 @@ class LossCall(NamedTuple):
         """Return the loss at `view.margins`, and write its derivatives to `view.slopes`."""
         margins, slopes = pointer_to(view.margins, 0), pointer_to(view.slopes, 0)
         return call(self.address, (target, margins, slopes, view.slopes.size, self.parameter))
+
+    def evaluate_row(self, target: float, margins: Array, slopes: Array, i: int) -> float:
+        """Like `evaluate`, on row i of two arrays (rows, classes)."""
+        own_margins, own_slopes = pointer_to(margins, (i, 0)), pointer_to(slopes, (i, 0))
+        return call(self.address, (target, own_margins, own_slopes, slopes.shape[1], self.parameter))
 
     def pay(self, rows: Rows, i: int, view: View) -> None:
         """Evaluate row i at `view.margins` and add its loss to the worker's total. The slopes include its weight."""

@@ -1,13 +1,14 @@
 """Copy a shard into the layout of `kernels.rows`: features by falling frequency, each row's hot entries first."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcopt.arrays import Array, release
 from hpcopt.datasets.shard import Shard
 from hpcopt.kernels.intrinsics import keep_loop_plain, prefetch
-from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.jit import inline, kernel
+from hpcopt.kernels.rows import four_at
 from hpcopt.team import Team
 
 _BUCKETS = 1 << 12
@@ -65,7 +66,8 @@ def copy_rows(
 ) -> tuple[Array, Array, Array, Array]:
     """Return bounds, indices, values and each row's squared norms (n, 2), hot and cold.
 
-    Each row starts with `reserved` entries of feature 0, whose values the caller sets. `scales` may be empty.
+    Each row starts with `reserved` entries of feature 0, whose values the caller sets. `scales` divide the others, in
+    the new order, or are empty.
     """
     entries = int(shard.indptr[-1]) + reserved * shard.rows
     bounds = np.empty(2 * shard.rows + 1, np.uint64)
@@ -75,9 +77,10 @@ def copy_rows(
     source = (shard.indptr, shard.indices, shard.values)
 
     def copy(part: tuple[int, int]) -> None:
+        scratch = np.empty(np.diff(shard.indptr[part[0] : part[1] + 1]).max(initial=0), np.uint32)
         for first in range(*part, step):
             last = min(first + step, part[1])
-            _copy(source, first, last, new_numbers, hot, reserved, scales, bounds, indices, values, norms)
+            _copy(source, first, last, new_numbers, hot, reserved, scales, bounds, indices, values, norms, scratch)
             if shard.disposable:
                 release(shard.indices[shard.indptr[first] : shard.indptr[last]])
                 release(shard.values[shard.indptr[first] : shard.indptr[last]])
@@ -88,11 +91,17 @@ def copy_rows(
 
 @kernel
 def _count(indices: Array, counts: Array) -> None:
-    ahead = max(indices.size - _AHEAD, 0) if counts.size > _CACHED_FEATURES else 0
-    for p in range(ahead):
-        prefetch(counts, indices[np.uint64(p + _AHEAD)])
-        counts[indices[p]] += 1
-    for p in range(np.uint64(ahead), np.uint64(indices.size)):
+    prefetch_until = max(indices.size - _AHEAD - 4, 0) if counts.size > _CACHED_FEATURES else 0
+    for p in range(0, indices.size - 3, 4):
+        if p < prefetch_until:
+            for j in four_at(indices, np.uint64(p + _AHEAD)):
+                prefetch(counts, j)
+        a, b, c, d = four_at(indices, np.uint64(p))
+        counts[a] += 1
+        counts[b] += 1
+        counts[c] += 1
+        counts[d] += 1
+    for p in range(indices.size // 4 * 4, indices.size):
         counts[indices[p]] += 1
 
 
@@ -135,31 +144,52 @@ def _copy(
     indices: Array,
     values: Array,
     norms: Array,
+    numbers: Array,
 ) -> None:
     indptr, old_indices, old_values = source
-    one = np.uint64(1)
+    one, four = np.uint64(1), np.uint64(4)
     prefetch_until = np.uint64(max(old_indices.size - _AHEAD, 0) if new_numbers.size > _CACHED_FEATURES else 0)
     for i in range(first, last):
         start = np.uint64(indptr[i] + reserved * i)
         end = np.uint64(indptr[i + 1] + reserved * (i + 1))
         if reserved:
             indices[start], values[start] = 0, 0
-        # Hot entries fill the row from the front and cold ones from the back, with no branch to mispredict.
-        front, back = start + np.uint64(reserved), end - one
-        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        at, length = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
+        for k in range(length):
             keep_loop_plain()
-            if p < prefetch_until:
-                prefetch(new_numbers, old_indices[p + np.uint64(_AHEAD)])
-            j = new_numbers[old_indices[p]]
-            value = old_values[p] / scales[old_indices[p]] if scales.size else old_values[p]
-            is_hot = np.uint64(j < hot)
-            place = back + is_hot * (front - back)
-            indices[place], values[place] = j, value
-            front += is_hot
-            back -= one - is_hot
+            if at + k < prefetch_until:
+                prefetch(new_numbers, old_indices[at + k + np.uint64(_AHEAD)])
+            numbers[k] = new_numbers[old_indices[at + k]]
+        ends, k = (start + np.uint64(reserved), end - one), np.uint64(0)
+        while k + four <= length:
+            keep_loop_plain()
+            j, value = four_at(numbers, k), four_at(old_values, at + k)
+            ends = _place(j[0], value[0], hot, ends, indices, values)
+            ends = _place(j[1], value[1], hot, ends, indices, values)
+            ends = _place(j[2], value[2], hot, ends, indices, values)
+            ends = _place(j[3], value[3], hot, ends, indices, values)
+            k += four
+        while k < length:
+            keep_loop_plain()
+            ends = _place(numbers[k], old_values[at + k], hot, ends, indices, values)
+            k += one
+        front = ends[0]
+        if scales.size:
+            for p in range(start + np.uint64(reserved), end):
+                values[p] /= scales[indices[p] - reserved]
         bounds[2 * i], bounds[2 * i + 1] = start, front
         for part in range(2):
             squares = 0.0
             for p in range(front if part else start, end if part else front):
                 squares += np.float64(values[p]) ** 2
             norms[i, part] = squares
+
+
+@inline
+def _place(j: int, value: float, hot: int, ends: tuple[Any, Any], indices: Array, values: Array) -> tuple[Any, Any]:
+    """Hot entries fill the row from the front and cold ones from the back, with no branch to mispredict."""
+    front, back = ends
+    is_hot = np.uint64(j < hot)
+    place = back + is_hot * (front - back)
+    indices[place], values[place] = j, value
+    return front + is_hot, back + is_hot - np.uint64(1)

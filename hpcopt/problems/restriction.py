@@ -1,13 +1,15 @@
 """A linear problem on some of its features, with the rest held at zero."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.buffering import Buffering
-from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import Rows
+from hpcopt.kernels.intrinsics import keep_loop_plain
+from hpcopt.kernels.jit import inline, kernel
+from hpcopt.kernels.rows import Rows, four_at
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.renumber import row_ranges
 
@@ -42,17 +44,30 @@ def _count(rows: Rows, numbers: Array, parts: int, first: int, last: int, bounds
     for i in range(first, last):
         count = 0
         for p in range(rows.bounds[2 * i], rows.bounds[2 * i + parts]):
+            keep_loop_plain()
             count += numbers[rows.indices[p]] != _DROPPED
         bounds[2 * i + 1] = count
 
 
 @kernel
 def _copy(rows: Rows, numbers: Array, first: int, last: int, kept: Rows) -> None:
+    four = np.uint64(4)
     for i in range(first, last):
         p, place, end = rows.bounds[2 * i], kept.bounds[2 * i], kept.bounds[2 * i + 1]
         # Every entry is written, and the next one overwrites it unless it is kept: no branch to mispredict.
+        while place + four <= end:
+            keep_loop_plain()
+            j, values = four_at(rows.indices, p), four_at(rows.values, p)
+            a, b, c, d = numbers[j[0]], numbers[j[1]], numbers[j[2]], numbers[j[3]]
+            place = _put(kept, _put(kept, place, a, values[0]), b, values[1])
+            place = _put(kept, _put(kept, place, c, values[2]), d, values[3])
+            p += four
         while place < end:
-            number = numbers[rows.indices[p]]
-            kept.indices[place], kept.values[place] = number, rows.values[p]
-            place += np.uint64(number != _DROPPED)
+            place = _put(kept, place, numbers[rows.indices[p]], rows.values[p])
             p += np.uint64(1)
+
+
+@inline
+def _put(kept: Rows, place: int, number: int, value: float) -> Any:
+    kept.indices[place], kept.values[place] = number, value
+    return place + np.uint64(number != _DROPPED)

@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import Combiner, combine
-from hpcopt.kernels.intrinsics import atomic_add, atomic_load, compare_and_swap, sleep_microseconds
+from hpcopt.kernels.intrinsics import atomic_add, atomic_load, compare_and_swap, prefetch_to_write, sleep_microseconds
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import Rows, View, new_view
 from hpcopt.problems.design import Design
@@ -22,6 +22,8 @@ from hpcopt.solvers.engine import Rule
 # The cursor: the first row not yet claimed, the rows that may be claimed for now, and the rows of the sweep.
 _NEXT, _LIMIT, _END = range(3)
 _UNBOUNDED = 2**62
+# Atomic adds wait for one another, so the lines that another core holds must be fetched well before.
+_AHEAD = 256
 
 
 class _Buffer(NamedTuple):
@@ -129,6 +131,7 @@ def _merge(table: Array, private: Array, buffer: _Buffer) -> None:
     how, snapshot = buffer.combiner, buffer.snapshot
     if table.shape[1] == 1 and how.basis.size == 0:
         for j in range(private.shape[0]):
+            prefetch_to_write(table, (j + _AHEAD, 0))
             change = (private[j, 0] - snapshot[j, 0]) * (how.shrink[j] if how.damped else 1.0)
             latest = atomic_add(table, (j, 0), change) + change if change != 0 else table[j, 0]
             private[j, 0] = snapshot[j, 0] = latest

@@ -131,7 +131,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def estimated_gap(self) -> float:
         earlier, latest = self.seen_gaps[:2]
-        return float(latest * min(latest / earlier, 1.0) ** 0.6) if earlier > 0 else math.inf
+        return float(latest * min(latest / earlier, 1.0) ** 0.9) if earlier > 0 else math.inf
 
     def observe(self, previous: Certificate, latest: Certificate) -> None:
         fall = previous.lower_bound - latest.lower_bound

@@ -15,7 +15,7 @@ from hpcopt.kernels.rows import (
     LOSS_PAID,
     Rows,
     View,
-    add,
+    add_segment,
     add_to_classes,
     load_margins,
     next_row,
@@ -68,13 +68,12 @@ class DualRule(NamedTuple):
         view.totals[GAP_SEEN] += gap
 
     def spread(self, rows: Rows, view: View, i: int) -> None:
+        if view.slopes.size == 1 and self.gain.by_feature.size == 0:
+            add_segment(rows, view, i, HOT, 0, view.slopes[0] * self.gain.hot)
+            add_segment(rows, view, i, COLD, 0, view.slopes[0])
+            return
         for part in (HOT, COLD):
             table, start, end, atomic = segment(rows, view, i, part)
-            if view.slopes.size == 1 and self.gain.by_feature.size == 0:
-                amount = view.slopes[0] * self.gain.of_part(part)
-                for p in range(start, end):
-                    add(table, rows.indices[p], 0, amount * rows.values[p], atomic)
-                continue
             for p in range(start, end):
                 j = rows.indices[p]
                 value = rows.values[p] * self.gain.of_part(part) * self.gain.of_feature(j)

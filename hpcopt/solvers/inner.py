@@ -3,6 +3,7 @@
 import math
 
 from hpcopt.arrays import Array
+from hpcopt.problems.duality import penalty_gap
 from hpcopt.problems.hessian import hessian_passes
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.solvers.batch import BatchSolver
@@ -33,14 +34,11 @@ def solve_subproblem(
     operations = problem.design.entries * problem.classes / outer.engine.workers
     budget = math.inf if outer.options.max_epochs is None else outer.options.max_epochs - outer.epochs
     most = min(max(_MOST_OPERATIONS / max(operations, 1), 20), 300, budget)
-    # With an intercept a certificate costs a pass of its own.
-    every, iterations = 3 if problem.penalty.free and name != "newton" else 1, 0
     while True:
         solver.advance(most)
-        iterations += 1
         if solver.finished or solver.epochs >= most:
             break
-        if iterations % every == 0:
+        if penalty_gap(problem, solver.x, solver.here.gradient) <= gap:
             objective, bound = solver.certify(solver.x)
             if objective - bound <= gap:
                 break

@@ -9,6 +9,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.vectors import inner
 from hpcopt.options.run import Options
+from hpcopt.problems.duality import penalty_gap
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import penalty_change
 from hpcopt.solvers.batch import BatchSolver
@@ -55,6 +56,9 @@ class Lbfgs(BatchSolver):
                 return
             length *= min(max(promised / (2 * (promised - change)), 0.1), 0.5) if np.isfinite(change) else 0.1
         self.finished, self.pairs = self.pairs == 0, 0
+
+    def estimated_gap(self) -> float | None:
+        return penalty_gap(self.problem, self.x, self.here.gradient) if self.problem.certifiable else None
 
     def _orthant(self, gradient: Array) -> tuple[Array, Array | float, Array | float]:
         """Return the subgradient of least norm, and the box around x in which the objective is smooth."""

@@ -8,6 +8,7 @@ from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.vectors import inner
 from hpcopt.options.run import Options
+from hpcopt.problems.duality import penalty_gap
 from hpcopt.problems.hessian import hessian
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty, penalty_change
@@ -50,6 +51,9 @@ class Newton(BatchSolver):
             length *= min(max(shortening, 0.05), 0.5)
         self.finished = promised >= 0 or self.damping == 1
         self.damping = min(max(self.damping * 1e3, 1e-3), 1.0)
+
+    def estimated_gap(self) -> float | None:
+        return penalty_gap(self.problem, self.x, self.here.gradient) if self.problem.certifiable else None
 
     def _minimise_model(self) -> Array:
         problem, penalty, x = self.problem, self.problem.penalty, self.x.reshape(-1)

@@ -9,7 +9,7 @@ from hpcopt.kernels.jit import inline
 def evaluate(y: float, m: Array, u: Array, classes: int, t: float) -> float:
     margin = y * m[0]
     small = math.exp(-abs(margin))
-    u[0] = -y * (small if margin > 0 else 1.0) / (1 + small)
+    u[0] = -y * max(small, 1.0 * (margin <= 0)) / (1 + small)  # no branch: the sign of a margin is hard to predict
     # As accurate as log1p where it matters, and three times as fast.
     softened = math.log(1 + small) if small > 1e-4 else small * (1 - small * (1 / 2 - small / 3))
     return softened + max(-margin, 0.0)
