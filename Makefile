@@ -2,7 +2,7 @@
 
 PYTHON ?= python3
 RANKS ?= 2
-# Further arguments: make test TESTS="-k sweep", make bench BENCH=--help
+# Further arguments: make test TESTS="-k sweep", make bench BENCH="--sets imdb"
 TESTS ?=
 BENCH ?=
 
@@ -38,7 +38,10 @@ test-wheel: .venv/.develop
 	bash .ci/check-install $(BIN)/python
 
 bench: .venv-bench/.peers
+	bash .ci/install-packages liblinear-tools time iproute2
 	.venv-bench/bin/python -m benchmarks.peers $(BENCH)
+	.venv-bench/bin/python -m benchmarks.whole_process
+	.venv-bench/bin/python -m benchmarks.scaling
 
 second-mpi:
 	@bash .ci/install-packages openmpi-bin iproute2 || echo "Tests that need them will be skipped."
@@ -56,5 +59,5 @@ second-mpi:
 	@touch $@ .venv/.demo
 
 .venv-bench/.peers: pyproject.toml | .venv-bench/pyvenv.cfg
-	.venv-bench/bin/python -m pip install --quiet --editable ".[mpich]" $(PEERS)
+	.venv-bench/bin/python -m pip install --quiet --editable ".[mpich,plot]" pytest $(PEERS)
 	@touch $@

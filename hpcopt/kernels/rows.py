@@ -47,7 +47,7 @@ def new_view(hot: Array, cold: Array, classes: int, shared: bool = False, thread
 
 
 @inline
-def segment(rows: Rows, view: View, i: int, part: int) -> tuple[Array, int, int, bool]:
+def segment(rows: Rows, view: View, i: int, part: int) -> tuple[Array, Any, Any, bool]:
     """Return the table, the range of entries and the need for atomics of row i's HOT or COLD part."""
     table = view.hot if part == HOT else view.cold
     at = np.uint64(2 * i + part)
@@ -97,7 +97,7 @@ def add_segment(rows: Rows, view: View, i: int, part: int, column: int, scale: f
 
 
 @inline
-def add_entries(vector: Array, rows: Rows, p: int, last: int, scale: float) -> None:
+def add_entries(vector: Array, rows: Rows, p: Any, last: int, scale: float) -> None:
     """Add scale times the entries from p to `last`, all of one row, to the vector behind a pointer."""
     indices, values = rows.indices, rows.values
     # Many processors let no load pass a store whose address is unknown, so indices are read ahead of the stores.
@@ -117,7 +117,7 @@ def add_entries(vector: Array, rows: Rows, p: int, last: int, scale: float) -> N
 
 
 @inline
-def four_at(array: Array, p: int) -> tuple[Any, Any, Any, Any]:
+def four_at(array: Array, p: Any) -> tuple[Any, Any, Any, Any]:
     """Return four entries from the unsigned position p."""
     return array[p], array[p + _U1], array[p + _U2], array[p + _U3]
 

@@ -155,11 +155,11 @@ def _copy(
         if reserved:
             indices[start], values[start] = 0, 0
         at, length = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
-        for k in range(length):
+        for p in range(length):
             keep_loop_plain()
-            if at + k < prefetch_until:
-                prefetch(new_numbers, old_indices[at + k + np.uint64(_AHEAD)])
-            numbers[k] = new_numbers[old_indices[at + k]]
+            if at + p < prefetch_until:
+                prefetch(new_numbers, old_indices[at + p + np.uint64(_AHEAD)])
+            numbers[p] = new_numbers[old_indices[at + p]]
         ends, k = (start + np.uint64(reserved), end - one), np.uint64(0)
         while k + four <= length:
             keep_loop_plain()
@@ -175,8 +175,8 @@ def _copy(
             k += one
         front = ends[0]
         if scales.size:
-            for p in range(start + np.uint64(reserved), end):
-                values[p] /= scales[indices[p] - reserved]
+            for q in range(start + np.uint64(reserved), end):
+                values[q] /= scales[indices[q] - reserved]
         bounds[2 * i], bounds[2 * i + 1] = start, front
         for part in range(2):
             squares = 0.0

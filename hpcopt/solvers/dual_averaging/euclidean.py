@@ -79,7 +79,7 @@ class Euclidean(NamedTuple):
                 factor, total = 1 / stiffness, 0.0
                 if part == HOT and self.first_penalised:
                     margin += rows.values[start] * self.intercept(view, c, t)
-                    start += np.uint64(1)  # type: ignore[assignment]
+                    start += np.uint64(1)
                 if self.schedule.adaptive:
                     for p in range(start, end):
                         j = rows.indices[p]
