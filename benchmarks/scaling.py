@@ -62,27 +62,28 @@ def limit() -> None:
 
 
 def on_this_rank(name: str) -> None:
-    """Print the seconds of a fixed number of epochs, and for saga of reaching the accuracy, with set-up."""
+    """Print the seconds of each piece of work, with set-up and the dealing of rows."""
     from mpi4py import MPI
 
     comm, (X, y) = MPI.COMM_WORLD, load(name)
     rows = slice(*share(len(y), comm.rank, comm.size))
     own = X[rows], y[rows]
 
-    def solve(**options: Any) -> Any:
+    def timed(**options: Any) -> float:
+        hpcopt.solve(own[0][:5000], own[1][:5000], comm=comm, threads=1, **options)  # compiles
         comm.Barrier()
-        return hpcopt.solve(*own, comm=comm, threads=1, **options)
+        began = time.perf_counter()
+        hpcopt.solve(*own, comm=comm, threads=1, **options)
+        return time.perf_counter() - began
 
     budget = {"tol": 0, "max_epochs": _EPOCHS, "record_every": _EPOCHS}
-    seconds = {
-        f"saga, {_EPOCHS} epochs": fastest(lambda: solve(solver="saga", **budget), 1)[0],
-        f"asyncada, {_EPOCHS} epochs": fastest(lambda: solve(solver="asyncada", **budget), 1)[0],
+    works = {
+        f"saga, {_EPOCHS} epochs": {"solver": "saga", **budget},
+        f"asyncada, {_EPOCHS} epochs": {"solver": "asyncada", **budget},
+        "saga, certified 1e-6": {"solver": "saga", "tol": 1e-6},
+        "auto, certified 1e-6": {"tol": 1e-6},
     }
-    # As for the peers, the smallest budget that reaches the accuracy.
-    trace = solve(solver="saga", tol=2e-7, record_every=1).trace
-    best = trace.objective.min()
-    epochs = trace.epochs[np.argmax(trace.objective - best <= 1e-6 * (trace.objective[0] - best))]
-    seconds["saga to 1e-6"] = fastest(lambda: solve(solver="saga", tol=0, max_epochs=epochs, record_every=epochs), 1)[0]
+    seconds = {work: min(timed(**how) for _ in range(1 if how["tol"] else 2)) for work, how in works.items()}
     if comm.rank == 0:
         print(json.dumps(seconds))
 

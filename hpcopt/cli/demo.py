@@ -18,4 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace, team: Team) -> int:
     given = given_options(arguments, JobOptions)
     own_file = "out" not in given and "resume" not in given
-    return run_job(build(JobOptions, {**_DEMO, "overwrite": own_file, **given}), team)
+    # On several ranks the demo also shows that their exchange works, which `auto` might do without.
+    exchanging = {"solver": "saga"} if team.size > 1 and given.keys().isdisjoint(("loss", "constraint")) else {}
+    return run_job(build(JobOptions, {**_DEMO, **exchanging, "overwrite": own_file, **given}), team)

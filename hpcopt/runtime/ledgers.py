@@ -1,6 +1,8 @@
 """The three kinds of bookkeeping in an exchange: a rank's replica, a relay's running sum, and the master's state."""
 
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,24 +13,21 @@ from hpcopt.kernels.jit import exact_kernel, kernel
 from hpcopt.runtime.packets import Packet
 
 
-class Scratch:
-    """Room to build a packet of unknown size."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.features, self.values = np.empty(shape[0], np.uint32), np.empty(shape)
-
-    def packet(self, clock: Array, count: int) -> Packet:
-        return Packet(clock.copy(), self.features[:count].copy(), self.values[:count].copy())
+def _packet(clock: Array, reach: int, columns: int, fill: Callable[[Array, Array], int]) -> Packet:
+    """`fill(features, values)` writes at most `reach` rows and returns how many. Room that it leaves costs no memory."""
+    features, values = np.empty(reach, np.uint32), np.empty((reach, columns))
+    count = fill(features, values)
+    return Packet(clock.copy(), features[:count], values[:count])
 
 
 class Replica:
     """Keeps a rank's table equal to the master's last known state plus all its own changes that the master lacks."""
 
-    def __init__(self, scratch: Scratch, rank: int) -> None:
-        self._scratch, self._rank = scratch, rank
-        self._accounted = np.empty_like(scratch.values)  # the table, less the changes not yet taken
-        self._pending = np.zeros(scratch.values.shape)  # changes taken that have not come back
-        self._pending_count = np.zeros(len(scratch.values), np.uint16)
+    def __init__(self, shape: tuple[int, ...], rank: int) -> None:
+        self._rank = rank
+        self._accounted = np.empty(shape)  # the table, less the changes not yet taken
+        self._pending = np.zeros(shape)  # changes taken that have not come back
+        self._pending_count = np.zeros(shape[0], np.uint16)
         self._outstanding: deque[Packet] = deque()
 
     def attach(self, table: Array, shared: bool) -> None:
@@ -38,9 +37,8 @@ class Replica:
 
     def take_changes(self, clock: Array, reach: int) -> Packet:
         """Return what has changed in the first `reach` features since they were last taken."""
-        out = self._scratch
-        count = _take(self._table, self._accounted, self._pending, self._pending_count, reach, out.features, out.values)
-        self._outstanding.append(out.packet(clock, count))
+        fill = partial(_take, self._table, self._accounted, self._pending, self._pending_count, reach)
+        self._outstanding.append(_packet(clock, reach, self._table.shape[1], fill))
         return self._outstanding[-1]
 
     def adopt(self, state: Packet) -> None:
@@ -52,10 +50,9 @@ class Replica:
 class RunningSum:
     """Adds packets of changes into one."""
 
-    def __init__(self, scratch: Scratch) -> None:
-        self._scratch = scratch
-        self._sum = np.zeros(scratch.values.shape)
-        self._touched = np.zeros(len(scratch.values), np.bool_)
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._sum = np.zeros(shape)
+        self._touched = np.zeros(shape[0], np.bool_)
         self._reach = 0
 
     def add(self, changes: Packet) -> None:
@@ -63,17 +60,16 @@ class RunningSum:
         self._reach = max(self._reach, changes.reach)
 
     def take(self, clock: Array) -> Packet:
-        out, reach, self._reach = self._scratch, self._reach, 0
-        return out.packet(clock, _empty(self._sum, self._touched, reach, out.features, out.values))
+        reach, self._reach = self._reach, 0
+        return _packet(clock, reach, self._sum.shape[1], partial(_empty, self._sum, self._touched, reach))
 
 
 class Master:
     """The state of record, and when each feature last changed, so that each listener gets only what is new to it."""
 
-    def __init__(self, scratch: Scratch, listeners: int) -> None:
-        self._scratch = scratch
-        self._state = np.empty_like(scratch.values)
-        self._changed_at = np.zeros(len(scratch.values), np.int64)
+    def __init__(self, shape: tuple[int, ...], listeners: int) -> None:
+        self._state = np.empty(shape)
+        self._changed_at = np.zeros(shape[0], np.int64)
         self._version = 0
         self._told_at, self._reach = np.zeros((2, listeners), np.int64)
 
@@ -90,9 +86,11 @@ class Master:
         np.maximum(self._reach, max(changes.reach, leading), out=self._reach)
 
     def news_for(self, listener: int, clock: Array) -> Packet:
-        out, since, reach = self._scratch, self._told_at[listener], self._reach[listener]
+        since, reach = self._told_at[listener], self._reach[listener]
         self._told_at[listener], self._reach[listener] = self._version, 0
-        return out.packet(clock, _collect(self._state, self._changed_at, since, reach, out.features, out.values))
+        return _packet(
+            clock, reach, self._state.shape[1], partial(_collect, self._state, self._changed_at, since, reach)
+        )
 
 
 @exact_kernel

@@ -21,8 +21,8 @@ class Packet(NamedTuple):
 
     def parts(self) -> list[Array]:
         count = self.features.size
-        padded = np.append(self.features, np.uint32(0)) if count % 2 else self.features
-        return [np.array([count], np.int64), self.clock, self.values, padded]
+        last = np.append(self.features[count - count % 2 :], np.zeros(count % 2, np.uint32))  # pads to 8 bytes
+        return [np.array([count], np.int64), self.clock, self.values, self.features[: count - count % 2], last]
 
     @classmethod
     def of_bytes(cls, message: Array, ranks: int, columns: int) -> Self:

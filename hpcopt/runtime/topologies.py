@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import Combiner
-from hpcopt.runtime.ledgers import Master, Replica, RunningSum, Scratch
+from hpcopt.runtime.ledgers import Master, Replica, RunningSum
 from hpcopt.runtime.mailbox import Mailboxes
 from hpcopt.runtime.mpi import MpiTeam
 from hpcopt.runtime.packets import Packet
@@ -33,12 +33,11 @@ class Node(ABC):
         self._children = [rank for rank in range(1, team.size) if self._parent_of(rank) == team.rank]
         self._clock = np.zeros(team.size, np.int64)  # what has reached this rank from below
         self._last_exchange = 0
-        self._scratch = Scratch(shape)
-        self._replica = Replica(self._scratch, team.rank)
-        self._master = None if team.rank else Master(self._scratch, team.size)
+        self._replica = Replica(shape, team.rank)
+        self._master = None if team.rank else Master(shape, team.size)
         peers = self._children if self._parent is None else [self._parent, *self._children]
         busiest = max(Counter(map(self._parent_of, range(1, team.size))).values(), default=0) + 1
-        wanted = min(2 * (self._scratch.values.nbytes + 4 * shape[0]), _RING_BYTES[1], _MAILBOX_BYTES // busiest)
+        wanted = min(2 * (shape[0] * (8 * shape[1] + 4)), _RING_BYTES[1], _MAILBOX_BYTES // busiest)
         self.mailboxes = Mailboxes(team, peers, ring_bytes or max(wanted, _RING_BYTES[0]))
 
     def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:
@@ -84,6 +83,11 @@ class Node(ABC):
         while inbox:
             yield Packet.of_bytes(inbox.popleft(), self._ranks, self.shape[1])
 
+    def _apply(self, sender: int, changes: Packet) -> None:
+        assert self._master is not None
+        # The replica keeps the master's own packet, to take it back out later.
+        self._master.apply(changes if sender else changes._replace(values=changes.values.copy()))
+
     def _receive_state(self, state: Packet) -> None:
         self._replica.adopt(state)
         self.floor = int(state.clock.min())
@@ -113,8 +117,7 @@ class CyclicNode(Node):
         if self._master is None:
             self.mailboxes.send(0, changes.parts())
             return
-        # The replica keeps the master's own packet, to take it back out later.
-        self._master.apply(changes if sender else changes._replace(values=changes.values.copy()))
+        self._apply(sender, changes)
         self._unanswered.add(sender)
 
     def _forward(self) -> None:
@@ -140,7 +143,7 @@ class TreeNode(Node):
 
     def __init__(self, team: MpiTeam, shape: tuple[int, ...], max_delay: int, ring_bytes: int | None = None) -> None:
         super().__init__(team, shape, max_delay, ring_bytes)
-        self._sum = RunningSum(self._scratch) if self._children else None
+        self._sum: RunningSum | None = None
         self._forwarded = self._clock.copy()
         below = [team.rank]
         for rank in below:
@@ -148,32 +151,39 @@ class TreeNode(Node):
         self._subtree = np.array(below)
         self._fresh = False
 
+    def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:
+        super().begin(table, combiner, shared, exchanges)
+        # The master can apply changes one by one, which is cheaper, unless a threshold makes their order matter.
+        if self._sum is None and self._children and (self._rank or combiner.proximal):
+            self._sum = RunningSum(self.shape)
+
     def _parent_of(self, rank: int) -> int:
         return (rank - 1) // _FAN_OUT
 
     def _receive_changes(self, sender: int, changes: Packet) -> None:
-        if self._sum is None:
-            self._pass_up(changes)
-        else:
+        if self._sum is not None:
             self._sum.add(changes)
-            self._fresh = True
+        elif self._parent is None:
+            self._apply(sender, changes)
+        else:
+            self.mailboxes.send(self._parent, changes.parts())
+            return
+        self._fresh = True
 
     def _forward(self) -> None:
-        if self._sum is None or not self._fresh:
+        if not self._fresh:
             return
         self._fresh = False
         clock, forwarded = self._clock[self._subtree], self._forwarded[self._subtree]
         # One message carries a whole exchange of the subtree, unless a slow rank would hold up the others' changes.
         if clock.min() > forwarded.min() or (clock - forwarded).max() > 1:
             self._forwarded[:] = self._clock
-            self._pass_up(self._sum.take(self._clock))
-
-    def _pass_up(self, changes: Packet) -> None:
-        if self._master is not None:
-            self._master.apply(changes)
-            self._receive_state(self._master.news_for(0, self._clock))
-        elif self._parent is not None:
-            self.mailboxes.send(self._parent, changes.parts())
+            if self._master is not None:
+                if self._sum is not None:
+                    self._master.apply(self._sum.take(self._clock))
+                self._receive_state(self._master.news_for(0, self._clock))
+            elif self._sum is not None and self._parent is not None:
+                self.mailboxes.send(self._parent, self._sum.take(self._clock).parts())
 
     def _receive_state(self, state: Packet) -> None:
         parts = state.parts() if self._children else []

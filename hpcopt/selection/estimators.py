@@ -68,7 +68,7 @@ class _LinearModel(BaseEstimator):
         given |= {"loss": loss, "intercept": self.fit_intercept, **own, **(self.solver_options or {})}
         options, team = build(Options, given), Team()
         result = fit(lambda: shard_of(X, y, weights, team), options, team, Reporter())
-        warning = outcome_warning(result)
+        warning = outcome_warning(result, one_pass_suffices=False)
         if result.status == "diverged":
             raise RunError(warning)
         if warning and options.tol > 0:

@@ -12,7 +12,6 @@ from hpcopt.solvers.inner import newton_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
 _TRIFLING_OPERATIONS = 1e6
-_EXCHANGING = ("saga", "dual-cd", "acc-svrg")
 
 
 class Stage(NamedTuple):
@@ -28,7 +27,7 @@ def plan_stages(problem: Problem, engine: Engine, options: Options) -> list[Stag
     if not isinstance(problem, LinearProblem):
         return [Stage(solver_names(options.problem)[0], f"the method for --problem {options.problem}")]
     first, *rest = _Choice(problem, engine.rank_level.workers).stages()
-    if first.solver in _EXCHANGING and (fault := problem.design.team.one_sided_fault()):
+    if first.solver == "dual-cd" and (fault := problem.design.team.one_sided_fault()):
         return [rest[0]._replace(why=f"it needs no exchange, and {fault}"), *rest[1:]]
     return [first, *rest]
 
@@ -64,7 +63,7 @@ class _Choice:
     def _for_smooth_loss(self) -> list[Stage]:
         problem, penalty = self.problem, self.problem.penalty
         newton = Stage("newton", "few features, so the Hessian is cheap")
-        lbfgs = Stage("lbfgs", "full gradients need the same passes on any number of ranks")
+        lbfgs = Stage("lbfgs", "its passes grow with neither the ranks nor the rows' conditioning")
         iterations = 1 if problem.loss.name == "squared" else 7
         rivals = min(6 * (1 + self.hardness), 200) if self.ranks == 1 else 200
         if self.trifling or iterations * self.newton_passes < rivals:
@@ -76,8 +75,6 @@ class _Choice:
             return [Stage("working-set", "an L1 penalty leaves few features in use", 3000), *last_resort]
         # With far more rows than features the data itself adds curvature, which only primal methods gain from.
         tall = problem.design.n > 3 * problem.design.d
-        if problem.loss.own_address or self.hardness > (1000 if self.ranks == 1 and not tall else 1.5):
+        if self.ranks > 1 or problem.loss.own_address or self.hardness > (1.5 if tall else 1000):
             return last_resort
-        if self.ranks == 1:
-            return [Stage("dual-cd", "an L2 penalty, on one rank", 100), *last_resort]
-        return [Stage("saga", "well conditioned, so ranks can exchange updates as they go", 30), *last_resort]
+        return [Stage("dual-cd", "an L2 penalty, on one rank", 100), *last_resort]

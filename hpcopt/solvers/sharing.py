@@ -19,8 +19,10 @@ def overlap(workers: int, removed: Array) -> Array:
 
     The sum of their changes, divided by σ, removes what they would have removed one after another.
     """
-    removed = np.maximum(removed, 1e-12)
-    return workers * np.expm1(-removed) / np.expm1(-workers * removed)
+    divisors = np.ones(np.shape(removed))
+    matters = workers * removed > 1e-3  # which spares the many rare features of wide data
+    divisors[matters] = workers * np.expm1(-removed[matters]) / np.expm1(-workers * removed[matters])
+    return divisors
 
 
 def by_curvature(
