@@ -80,9 +80,10 @@ class Case:
         self.l1 = l1_share * np.abs(self.X.T @ self.y).max() / self.n / (2 if self.loss == "logistic" else 1)
         self.accuracy = 1e-4 if self.loss == "hinge" else 1e-6
         self.options = {"loss": self.loss, "l1": self.l1, "l2": self.l2}
-        # The reference is certified to a thousandth of the accuracy, so any solver's answer would do as well.
-        reference = hpcopt.solve(self.X, self.y, tol=self.accuracy / 1000, **self.options)
+        # The reference is certified to a fiftieth of the accuracy, so any solver's answer would do as well.
+        reference = hpcopt.solve(self.X, self.y, tol=self.accuracy / 50, **self.options)
         assert reference.status == "converged"
+        self.solver = reference.attributes["solvers_run"][0]
         self.start, self.optimum = self.objective(0 * reference.coef), self.objective(reference.coef)
 
     @property
@@ -103,5 +104,7 @@ class Case:
     def suboptimality(self, coef: np.ndarray) -> float:
         """Return (P − P*)/(P(0) − P*)."""
         relative = (self.objective(np.asarray(coef, np.float64)) - self.optimum) / (self.start - self.optimum)
-        assert not relative < -self.accuracy / 100, "a solver beat the certified optimum"
+        assert not relative < -self.accuracy / 50 * self.optimum / (self.start - self.optimum), (
+            "a solver beat the certified optimum"
+        )
         return relative

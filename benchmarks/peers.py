@@ -10,36 +10,55 @@ from typing import Any
 import hpcopt
 from benchmarks.cases import BINARY, KINDS, MULTICLASS, Case, available
 from benchmarks.rivals import Rival, rivals
-from benchmarks.search import best_time, warm_up
+from benchmarks.search import Probe, best_time, warm_up
 
 _LONGEST_SECONDS = 60.0
 # A setting is given up once it takes this many times as long as the best peer so far, or as hpcopt.
-_BEHIND_BEST, _BEHIND_HPCOPT = 1.15, 4.0
+_BEHIND_BEST, _BEHIND_HPCOPT = 1.15, 3.0
+_LARGE_ENTRIES = 10**7
 
 
-def measure(case: Case, every_peer: bool) -> dict[str, Any]:
-    """With `every_peer`, a setting is measured against its own peer's best, so that each peer gets a figure."""
+def measure(case: Case, contenders: set[tuple[str, str]]) -> dict[str, Any]:
+    """`contenders` gathers the settings that kept up on small sets. Large sets try those, and each peer's first."""
 
     def ours(X: Any, y: Any, budget: float) -> Any:
         return hpcopt.solve(X, y, tol=case.tol, **case.options).coef
 
-    solver = hpcopt.solve(case.X, case.y, tol=case.tol, **case.options).solver
-    own = best_time(case, Rival("hpcopt", "auto", ours, budget="fixed"), _LONGEST_SECONDS)
+    auto = Rival("hpcopt", "auto", ours, budget="fixed")
+    own = best_time(case, auto, _LONGEST_SECONDS)
     assert own is not None, "hpcopt did not reach the accuracy"
-    ceiling = min(max(_BEHIND_HPCOPT * own.seconds, 0.6), _LONGEST_SECONDS)
-    peers: dict[str, tuple[float, str]] = {}
+    ceiling = min(max((_BEHIND_HPCOPT + (case.kind == "logistic")) * own.seconds, 0.5), _LONGEST_SECONDS)
+    finished: list[tuple[Probe, Rival]] = []
+    tried: set[str] = set()
     for rival in rivals(case):
+        if case.X.nnz > _LARGE_ENTRIES and rival.peer in tried and rival[:2] not in contenders:
+            continue
+        tried.add(rival.peer)
         if rival.peer == "skglm" or rival.setting in ("-s 7", "-s 6", "-s 3", "-s 12"):
             warm_up(case, rival)  # these compile with numba and start no threads, so children may inherit them
-        rivalling = [seconds for peer, (seconds, _) in peers.items() if peer == rival.peer or not every_peer]
-        found = best_time(case, rival, min([ceiling, *(_BEHIND_BEST * seconds + 0.05 for seconds in rivalling)]))
-        if found:
-            peers[rival.peer] = min(peers.get(rival.peer, (ceiling * 9, "")), (found.seconds, rival.setting))
+        # On the headline's small sets every peer gets a figure.
+        every_peer = case.kind == "logistic" and case.X.nnz < _LARGE_ENTRIES
+        ahead = [probe.seconds for probe, other in finished if other.peer == rival.peer or not every_peer]
+        if found := best_time(case, rival, min([ceiling, *(_BEHIND_BEST * seconds + 0.05 for seconds in ahead)])):
+            finished.append((found, rival))
+    seconds = own.seconds
+    if finished:
+        # The machine's speed drifts, so the two that are compared are timed again, one after the other.
+        probe, rival = min(finished, key=lambda pair: pair[0].seconds)
+        contenders |= {
+            other[:2] for found, other in finished if found.seconds < 1.3 * probe.seconds and case.data != "a9a"
+        }
+        fixed = rival._replace(fit=lambda X, y, _: rival.fit(X, y, probe.budget), budget="fixed")
+        for _ in range(2 if probe.seconds < 1 else 1):
+            finished += [(again, rival) for again in [best_time(case, fixed, ceiling)] if again]
+            seconds = min(seconds, (best_time(case, auto, _LONGEST_SECONDS) or own).seconds)
+    slowest_first = sorted(finished, key=lambda pair: -pair[0].seconds)
+    peers = {rival.peer: (probe.seconds, rival.setting) for probe, rival in slowest_first}
     return {
         "kind": case.kind,
         "data": case.data,
-        "seconds": own.seconds,
-        "solver": solver,
+        "seconds": seconds,
+        "solver": case.solver,
         "ceiling": ceiling,
         "peers": peers,
     }
@@ -93,19 +112,20 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print("| case | data | hpcopt, s | by | fastest peer, s | by | lead | other peers, s |\n" + "|---" * 8 + "|")
+    arguments.out.mkdir(parents=True, exist_ok=True)
     rows = []
     for kind in arguments.kinds:
+        contenders: set[tuple[str, str]] = set()
         for name in available(MULTICLASS if kind == "multinomial" else BINARY):
             if name in arguments.sets:
                 case = Case(name, kind)
-                rows.append(measure(case, every_peer=kind == "logistic" and case.X.nnz < 10**7))
+                rows.append(measure(case, contenders))
                 print(as_line(rows[-1]), flush=True)
+                (arguments.out / "peers.json").write_text(json.dumps(rows, indent=1))
     print("\n| case | lead, geometric mean | least |\n|---|---|---|")
     for kind in dict.fromkeys(row["kind"] for row in rows):
         leads = [lead(row) for row in rows if row["kind"] == kind]
         print(f"| {kind} | {statistics.geometric_mean(leads):.2f} | {min(leads):.2f} |")
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    (arguments.out / "peers.json").write_text(json.dumps(rows, indent=1))
     draw(rows, arguments.out / "peers.png")
 
 

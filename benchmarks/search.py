@@ -45,7 +45,7 @@ def best_time(case: Case, rival: Rival, limit: float) -> Probe | None:
         reached = [one for one in probes if one.suboptimality <= case.accuracy]
         if reached and (budget is None or len(probes) == _MOST_PROBES):
             fastest = min(reached, key=lambda one: one.seconds)
-            for _ in range(4 if fastest.seconds < 0.5 else 1):
+            for _ in range(3 if fastest.seconds < 0.5 else int(rival.budget == "fixed" and fastest.seconds < 2)):
                 if not (again := probe(fastest.budget)):
                     break
                 reached += [again] * (again.suboptimality <= case.accuracy)

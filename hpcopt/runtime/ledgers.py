@@ -14,7 +14,7 @@ from hpcopt.runtime.packets import Packet
 
 
 def _packet(clock: Array, reach: int, columns: int, fill: Callable[[Array, Array], int]) -> Packet:
-    """`fill(features, values)` writes at most `reach` rows and returns how many. Room that it leaves costs no memory."""
+    """`fill(features, values)` writes at most `reach` rows and returns how many. Unused room costs no memory."""
     features, values = np.empty(reach, np.uint32), np.empty((reach, columns))
     count = fill(features, values)
     return Packet(clock.copy(), features[:count], values[:count])
