@@ -45,7 +45,7 @@ def write_text(case: Case, path: Path) -> None:
 def liblinear(case: Case, path: Path, model: Path) -> tuple[float, str]:
     """Return the least time of its primal and dual solvers, each at the loosest tolerance that reaches the accuracy."""
     best = (np.inf, "")
-    for solver, tolerances in (("7", (1, 0.3, 0.1, 0.03, 0.01, 1e-3)), ("0", (1e-3, 3e-4, 1e-4, 1e-5))):
+    for solver, tolerances in (("7", (0.3, 0.1, 0.03, 0.01, 1e-3)), ("0", (1e-3, 3e-4, 1e-4, 1e-5))):
         for tolerance in tolerances:
             command = ["liblinear-train", "-q", "-s", solver, "-e", tolerance, path, model]
             seconds = timed(command)[0]
