@@ -39,17 +39,21 @@ def deal(shard: Shard, team: Team) -> Shard:
     filled = indptr[np.cumsum(rows_in) - rows_in]
     # In rounds, so that little more than one copy of the shard is in memory at a time.
     rounds = int(team.reduce(np.array([shard.indptr[-1] // _ROUND_ENTRIES + 1]), "max")[0])
-    for number in range(rounds):
-        first, last = share(shard.rows, number, rounds)
-        counts_out = np.bincount(owner[first:last], lengths[first:last], team.size).astype(np.int64)
-        counts_in = _transposed(counts_out, team)
-        for source, target in ((shard.indices, indices), (shard.values, values)):
-            packed = np.empty(counts_out.sum(), source.dtype)
-            _pack(shard.indptr, source, owner, first, last, np.cumsum(counts_out) - counts_out, packed)
+    parts = [share(shard.rows, number, rounds) for number in range(rounds)]
+    sizes = np.array([np.bincount(owner[slice(*part)], lengths[slice(*part)], team.size) for part in parts], np.int64)
+    sizes_in = _transposed(np.ascontiguousarray(sizes.T), team).T
+    sizes[:, team.rank] = 0  # the rows that stay need no packing
+    buffers = [np.empty(sizes.sum(axis=1).max(), target.dtype) for target in (indices, values)]
+    for (first, last), counts_out, counts_in in zip(parts, sizes, sizes_in, strict=True):
+        for source, packed, target in zip((shard.indices, shard.values), buffers, (indices, values), strict=True):
+            starts = np.cumsum(counts_out) - counts_out
+            starts[team.rank] = filled[team.rank]
+            _pack(shard.indptr, source, owner, team.rank, first, last, starts, packed, target)
             if shard.disposable:
                 release(source[shard.indptr[first] : shard.indptr[last]])
             places = [target[at : at + count] for at, count in zip(filled, counts_in, strict=True)]
-            team.transfer(_split(packed, counts_out), places)
+            places[team.rank] = target[:0]
+            team.transfer(_split(packed[: counts_out.sum()], counts_out), places)
         filled += counts_in
     return dataclasses.replace(
         shard,
@@ -70,7 +74,7 @@ def _split(array: Array, counts: Array) -> list[Array]:
 def _transposed(counts: Array, team: Team) -> Array:
     """Tell each rank its entry of `counts`, and return what each told this one."""
     told = np.empty_like(counts)
-    team.transfer(list(counts[:, None]), list(told[:, None]))
+    team.transfer(list(counts.reshape(team.size, -1)), list(told.reshape(team.size, -1)))
     return told
 
 
@@ -81,9 +85,13 @@ def _owners(row_ids: Array, ranks: int, result: Array) -> None:
 
 
 @kernel
-def _pack(indptr: Array, source: Array, owner: Array, first: int, last: int, places: Array, packed: Array) -> None:
+def _pack(
+    indptr: Array, source: Array, owner: Array, rank: int, first: int, last: int, at: Array, packed: Array, kept: Array
+) -> None:
+    """Copy each row to its owner's place `at`: in `kept` for this rank, in `packed` for the others."""
     for i in range(first, last):
-        start, at = np.uint64(indptr[i]), np.uint64(places[owner[i]])
+        start, place = np.uint64(indptr[i]), np.uint64(at[owner[i]])
+        target = kept if owner[i] == rank else packed
         for offset in range(np.uint64(indptr[i + 1] - indptr[i])):
-            packed[at + offset] = source[start + offset]
-        places[owner[i]] += indptr[i + 1] - indptr[i]
+            target[place + offset] = source[start + offset]
+        at[owner[i]] += indptr[i + 1] - indptr[i]

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.intrinsics import prefetch_to_write
+from hpcopt.kernels.intrinsics import keep_loop_plain, prefetch_to_write
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.rows import add
 
 # A proximal solver keeps, in two more slots, its moves before thresholding and the sum of its steps.
 MOVES_SLOT, STEPS_SLOT = 2, 3
+_AHEAD = 64
 
 
 class Combiner(NamedTuple):
@@ -37,35 +38,69 @@ def threshold(value: float, amount: float, low: float, high: float) -> float:
 
 
 @kernel
-def combine(table: Array, features: Array, changes: Array, how: Combiner, atomic: bool) -> None:
-    """Apply `changes` (count, columns) to the rows `features` (increasing) of `table`. It overwrites `changes`."""
-    columns, width = table.shape[1], how.damped
+def combine(table: Array, head: Array, features: Array, changes: Array, how: Combiner, atomic: bool) -> None:
+    """Apply `head` to the leading rows of `table`, and `changes` to its later rows `features` (increasing).
+
+    It overwrites both.
+    """
+    careful = len(head) if atomic or how.proximal else min(how.basis.shape[1], len(head))
+    for j in range(careful):
+        prefetch_to_write(table, (j + _AHEAD, 0))
+        _apply_row(table, j, head, j, how, atomic)
+    _stream_rows(table, head, careful, how)
     for k in range(features.size):
-        j = features[k]
-        prefetch_to_write(table, (features[min(k + 64, features.size - 1)], 0))
-        for c in range(width):
-            changes[k, c] *= how.shrink[j]
-            if how.proximal:
-                changes[k, MOVES_SLOT * width + c] *= how.shrink[j]
-                changes[k, STEPS_SLOT * width + c] *= how.shrink[j]
-                if j >= how.first_penalised:
-                    moved = table[j, c] + changes[k, MOVES_SLOT * width + c]
-                    amount = how.l1 * changes[k, STEPS_SLOT * width + c]
-                    changes[k, c] = threshold(moved, amount, how.low, how.high) - table[j, c]
-        for c in range(columns):
-            if changes[k, c] != 0:
-                add(table, j, c, changes[k, c], atomic)
+        prefetch_to_write(table, (features[min(k + _AHEAD, features.size - 1)], 0))
+        _apply_row(table, features[k], changes, k, how, atomic)
     for direction in range(how.basis.shape[0]):
-        for c in range(width):
-            _damp_direction(table, features, changes, how, direction, c, atomic)
+        for c in range(how.damped):
+            _damp_direction(table, head, features, changes, how, direction, c, atomic)
+
+
+@inline
+def _apply_row(table: Array, j: int, changes: Array, k: int, how: Combiner, atomic: bool) -> None:
+    """Add changes[k] to table[j], and leave in it what was added."""
+    width = how.damped
+    for c in range(width):
+        keep_loop_plain()
+        changes[k, c] *= how.shrink[j]
+        if how.proximal:
+            changes[k, MOVES_SLOT * width + c] *= how.shrink[j]
+            changes[k, STEPS_SLOT * width + c] *= how.shrink[j]
+            if j >= how.first_penalised:
+                moved = table[j, c] + changes[k, MOVES_SLOT * width + c]
+                amount = how.l1 * changes[k, STEPS_SLOT * width + c]
+                changes[k, c] = threshold(moved, amount, how.low, how.high) - table[j, c]
+    for c in range(table.shape[1]):
+        if changes[k, c] != 0:
+            add(table, j, c, changes[k, c], atomic)
+
+
+@inline
+def _stream_rows(table: Array, head: Array, first: int, how: Combiner) -> None:
+    """Add the rows of `head` from `first` on, at the speed of memory."""
+    state, changes = table.reshape(-1), head.reshape(-1)
+    start, end = np.uint64(first * table.shape[1]), np.uint64(changes.size)
+    if how.damped == 0:
+        for k in range(start, end):
+            state[k] += changes[k]
+    elif table.shape[1] == 1:
+        for k in range(start, end):
+            state[k] += how.shrink[k] * changes[k]
+    else:
+        for j in range(np.uint64(first), np.uint64(len(head))):
+            for c in range(table.shape[1]):
+                keep_loop_plain()
+                table[j, c] += head[j, c] * (how.shrink[j] if c < how.damped else 1.0)
 
 
 @inline
 def _damp_direction(
-    table: Array, features: Array, changes: Array, how: Combiner, direction: int, c: int, atomic: bool
+    table: Array, head: Array, features: Array, changes: Array, how: Combiner, direction: int, c: int, atomic: bool
 ) -> None:
     leading = how.basis.shape[1]
     load = 0.0
+    for j in range(min(len(head), leading)):
+        load += how.basis[direction, j] * head[j, c]
     for k in range(min(features.size, leading)):
         if features[k] < leading:
             load += how.basis[direction, features[k]] * changes[k, c]

@@ -18,6 +18,7 @@ LOSS_PAID, PENALTY_PAID, GAP_SEEN = range(3)  # the entries of View.totals
 _CACHED_NUMBERS = 1 << 17
 # Unsigned positions spare every access the test for a negative index.
 _U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
+_Four = tuple[float, float, float, float]
 
 
 class Rows(NamedTuple):
@@ -66,23 +67,38 @@ def add(table: Array, j: int, column: int, amount: float, atomic: bool) -> None:
 @inline
 def dot(rows: Rows, view: View, i: int, column: int) -> float:
     """Return row i times one column of the state."""
-    indices, values = rows.indices, rows.values
-    a = b = c = d = 0.0  # four sums, so that one addition need not wait for the last
+    a = b = c = d = 0.0
     for part in (HOT, COLD):
-        table, p, last, _ = segment(rows, view, i, part)
-        state, stride = pointer_to(table, (0, column)), table.shape[1]
-        while p + _U4 <= last:
-            keep_loop_plain()
-            a += values[p] * state[indices[p] * stride]
-            b += values[p + _U1] * state[indices[p + _U1] * stride]
-            c += values[p + _U2] * state[indices[p + _U2] * stride]
-            d += values[p + _U3] * state[indices[p + _U3] * stride]
-            p += _U4
-        while p < last:
-            keep_loop_plain()
-            a += values[p] * state[indices[p] * stride]
-            p += _U1
+        table, first, last, _ = segment(rows, view, i, part)
+        a, b, c, d = _add_products(table, column, rows, first, last, (a, b, c, d))
     return (a + b) + (c + d)
+
+
+@inline
+def dot_entries(table: Array, column: int, rows: Rows, first: Any, last: int) -> float:
+    """Return the entries from the unsigned position `first` to `last` times one column of a table."""
+    a, b, c, d = _add_products(table, column, rows, first, last, (0.0, 0.0, 0.0, 0.0))
+    return (a + b) + (c + d)
+
+
+@inline
+def _add_products(table: Array, column: int, rows: Rows, p: Any, last: int, sums: _Four) -> _Four:
+    """There are four sums, so that one addition need not wait for the last."""
+    indices, values = rows.indices, rows.values
+    state, stride = pointer_to(table, (0, column)), table.shape[1]
+    a, b, c, d = sums
+    while p + _U4 <= last:
+        keep_loop_plain()
+        a += values[p] * state[indices[p] * stride]
+        b += values[p + _U1] * state[indices[p + _U1] * stride]
+        c += values[p + _U2] * state[indices[p + _U2] * stride]
+        d += values[p + _U3] * state[indices[p + _U3] * stride]
+        p += _U4
+    while p < last:
+        keep_loop_plain()
+        a += values[p] * state[indices[p] * stride]
+        p += _U1
+    return a, b, c, d
 
 
 @inline
@@ -191,6 +207,16 @@ def prefetch_state(rows: Rows, view: View, i: int) -> None:
                 prefetch_to_write(view.cold, (rows.indices[p], 0))
             else:
                 prefetch(view.cold, (rows.indices[p], 0))
+
+
+@inline
+def prefetch_by_feature(rows: Rows, constants: Array, order: Array, k: int) -> None:
+    """Start loading a vector's entries for the rare features of a row soon after the k-th of `order`."""
+    if constants.size > _CACHED_NUMBERS:
+        i = order[min(k + 2, order.size - 1)]
+        for p in range(rows.bounds[2 * i + 1], rows.bounds[2 * i + 2]):
+            keep_loop_plain()
+            prefetch(constants, rows.indices[p])
 
 
 @inline

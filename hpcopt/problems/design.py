@@ -176,6 +176,7 @@ def _correlate(rows: Rows, view: View, first: int, last: int, slopes: Array) -> 
 @kernel
 def _squares(rows: Rows, view: View, first: int, last: int, factors: Array) -> None:
     for i in range(first, last):
+        prefetch_state(rows, view, i + 2)
         factor = rows.weights[i] * factors[i]
         for part in range(2):
             table, start, end, atomic = segment(rows, view, i, part)

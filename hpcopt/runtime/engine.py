@@ -29,7 +29,9 @@ _ALWAYS_SENT = 4096
 def exchange_rate(ranks: int, options: ParallelOptions) -> tuple[int, int]:
     """Return the bound on the delay, in exchanges, and the exchanges an epoch."""
     max_delay = (1 if ranks <= 8 else 2) if options.max_delay is None else options.max_delay
-    return max_delay, options.exchanges or round((max_delay + 1) / _UNSEEN_EPOCHS)
+    # With two ranks, half of all work is a rank's own.
+    unseen = 2 * _UNSEEN_EPOCHS if ranks == 2 else _UNSEEN_EPOCHS
+    return max_delay, options.exchanges or round((max_delay + 1) / unseen)
 
 
 class LiveEngine(Engine):

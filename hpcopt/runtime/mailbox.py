@@ -17,8 +17,12 @@ from hpcopt.runtime.mpi import MPI, MpiTeam
 
 _WRITTEN, _READ = range(2)  # the two counters that each peer keeps in my window
 _WORD = 8
-# At most this many messages that overflow their rings are held at once, each way, however many peers there are.
+# At most this many long messages are held at once, each way, however many peers there are.
 _LONG_MESSAGES = 4
+# A fetch that must first learn a message's length takes at most this. The rest goes straight to its place.
+_FIRST_FETCH_BYTES = 1 << 18
+# The receiver is told of each piece of this size, and fetches it while the next is written.
+_PIECE_BYTES = 1 << 20
 
 
 class _Counter:
@@ -55,19 +59,18 @@ class _Link:
         self._unsent: deque[Array] = deque()
         self._acknowledged = 0
         self._fetch: tuple[Any, Array] | None = None
-        self._pieces: list[Array] = []
+        self._message = self._missing = np.empty(0, np.uint8)  # one that comes in pieces, and its end
 
     def send(self, parts: Sequence[Array]) -> int:
         flat = [part.reshape(-1).view(np.uint8) for part in parts if part.size]
         length = sum(part.size for part in flat)
         self._unsent += [np.array([length], np.int64).view(np.uint8), *flat]
         self._write()
-        self._written.publish()
         return length + _WORD
 
     @property
     def assembling(self) -> bool:
-        return bool(self._pieces)
+        return self._missing.size > 0
 
     @property
     def unsent(self) -> bool:
@@ -81,10 +84,11 @@ class _Link:
         self._acknowledged = read
         if self._unsent:
             self._write()
-        while self._fetch is not None or (written > self._read.value and (may_assemble or not self._pieces)):
+        while self._fetch is not None or (written > self._read.value and (may_assemble or not self.assembling)):
             if self._fetch is None:
                 at = self._read.value % self._their_ring_size
-                piece = np.empty(min(written - self._read.value, self._their_ring_size - at), np.uint8)
+                size = min(written - self._read.value, self._their_ring_size - at)
+                piece = self._missing[:size] if self.assembling else np.empty(min(size, _FIRST_FETCH_BYTES), np.uint8)
                 self._fetch = (
                     self._window.Rget(piece, self._peer, (self._their_ring_at + at, piece.size, MPI.BYTE)),
                     piece,
@@ -92,33 +96,42 @@ class _Link:
             if not self._fetch[0].Test():
                 break
             self._read.value += self._fetch[1].size
-            self._split(self._fetch[1])
+            self._accept(self._fetch[1])
             self._fetch = None
         published = self._written.publish() & self._read.publish()
         return published and written <= self._read.value and not self._unsent and read == self._written.value
 
     def _write(self) -> None:
-        ring, before = self._ring, self._written.value
+        ring, told = self._ring, self._written.value
         while self._unsent and (room := ring.size - (self._written.value - self._acknowledged)):
             part, at = self._unsent.popleft(), self._written.value % ring.size
-            length = min(part.size, room, ring.size - at)
+            length = min(part.size, room, ring.size - at, _PIECE_BYTES)
             ring[at : at + length] = part[:length]
             self._written.value += length
             if length < part.size:
                 self._unsent.appendleft(part[length:])
-        if self._written.value != before:
-            self._window.Sync()
+            if not self._unsent or length == room or self._written.value - told >= _PIECE_BYTES:
+                self._window.Sync()
+                self._written.publish()
+                told = self._written.value
 
-    def _split(self, piece: Array) -> None:
+    def _accept(self, piece: Array) -> None:
         """Cut the stream into messages. Every length is a multiple of 8, so a length is never itself cut."""
-        self._pieces.append(piece)
-        while self._pieces:
-            end = _WORD + int(self._pieces[0][:_WORD].view(np.int64)[0])
-            if sum(piece.size for piece in self._pieces) < end:
-                return
-            joined = self._pieces[0] if len(self._pieces) == 1 else np.concatenate(self._pieces)
-            self.received.append(joined[_WORD:end])
-            self._pieces = [joined[end:]] if joined.size > end else []
+        if self.assembling:
+            self._missing = self._missing[piece.size :]
+            if not self.assembling:
+                self.received.append(self._message)
+                self._message = self._missing = np.empty(0, np.uint8)
+            return
+        while piece.size:
+            length, piece = int(piece[:_WORD].view(np.int64)[0]), piece[_WORD:]
+            if length <= piece.size:
+                self.received.append(piece[:length])
+            else:
+                self._message = np.empty(length, np.uint8)
+                self._message[: piece.size] = piece
+                self._missing = self._message[piece.size :]
+            piece = piece[length:]
 
 
 class Mailboxes:
@@ -141,7 +154,7 @@ class Mailboxes:
         team.gather(None)
         self._counters, self._unused = np.zeros((2, len(peers), 2), np.int64)
         self._links: dict[int, _Link] = {}
-        self._assembling: list[_Link] = []
+        self._assembling: set[_Link] = set()
         for place, peer in enumerate(peers):
             their_peers, their_bytes = layouts[peer]
             mine = their_peers.index(team.rank)
@@ -165,12 +178,13 @@ class Mailboxes:
             return True
         self._window.Get_accumulate(self._unused, self._counters, self._team.rank, op=MPI.NO_OP)
         self._window.Flush(self._team.rank)
-        self._assembling = [link for link in self._assembling if link.assembling]
         quiet = True
         for link, (written, read) in zip(self._links.values(), self._counters.tolist(), strict=True):
-            if link.assembling and link not in self._assembling and len(self._assembling) < _LONG_MESSAGES:
-                self._assembling.append(link)
-            quiet &= link.progress(written, read, link in self._assembling)
+            self._assembling.discard(link)
+            admitted = len(self._assembling) < _LONG_MESSAGES
+            quiet &= link.progress(written, read, admitted)
+            if admitted and link.assembling:
+                self._assembling.add(link)
         return quiet
 
     @property

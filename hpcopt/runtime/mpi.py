@@ -1,4 +1,4 @@
-"""A team of MPI ranks. Every wait polls and sleeps, so idle ranks leave the CPU alone and a silent one is named."""
+"""A team of MPI ranks. Every wait polls and soon sleeps, so idle ranks spare the CPU and a silent one is named."""
 
 import os
 import pickle
@@ -25,6 +25,8 @@ _OPERATIONS = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
 _PIECE_BYTES = 1 << 30  # MPI counts are 32-bit
 _DATA, _PING, _PONG = range(3)
 _ROLL_CALL_SECONDS = 5.0
+# A long message moves only while both ends poll, so a rank with a core of its own waits this long before it naps.
+_SPIN_SECONDS = 0.1
 
 
 class MpiTeam(Team):
@@ -49,7 +51,7 @@ class MpiTeam(Team):
         self.neighbour_cpus = [cpus[rank] for rank in self._neighbour_pids]
         crowding = len(self.neighbour_cpus) / len(frozenset().union(*self.neighbour_cpus))
         self._longest_nap = 1e-4 * crowding if crowding > 1 else 2e-4
-        self._spin_seconds = 0.0 if crowding > 1 else 2e-3
+        self._spin_seconds = 0.0 if crowding > 1 else _SPIN_SECONDS
 
     def reduce(self, array: Array, how: Literal["sum", "max", "min"] = "sum") -> Array:
         flat = array.reshape(-1)
@@ -96,6 +98,8 @@ class MpiTeam(Team):
             silence += min(now - before, 1.0)  # a longer step means that this rank was suspended too
             if now - began > self._spin_seconds:
                 time.sleep(min(max((now - began) / 8, 2e-5), self._longest_nap if now - began < 1 else 1e-2))
+            else:
+                os.sched_yield()
             if silence > self.timeout:
                 if silent := self._call_roll(ready):
                     self.abort(self._silence(silent), 1, silent)

@@ -28,7 +28,7 @@ _AHEAD = 256
 
 class _Buffer(NamedTuple):
     snapshot: Array  # the hot features as last read; empty for a lone thread
-    features: Array
+    no_features: Array
     combiner: Combiner
 
 
@@ -43,12 +43,11 @@ class Crew:
         self._helpers: list[Future[None]] = []
         self.shared = design.team.threads > 1
         hot = design.buffering.hot if self.shared else 0
-        features = np.arange(hot, dtype=np.uint32)
         self._views, self._buffers = [], []
         for thread in range(design.team.threads):
             private, snapshot = np.empty((2, hot, table.shape[1]))
             self._views.append(new_view(private if self.shared else table, table, classes, self.shared, thread))
-            self._buffers.append(_Buffer(snapshot, features, combiner))
+            self._buffers.append(_Buffer(snapshot, np.empty(0, np.uint32), combiner))
 
     @property
     def claimed(self) -> int:
@@ -139,5 +138,5 @@ def _merge(table: Array, private: Array, buffer: _Buffer) -> None:
     own, kept = private.reshape(-1), snapshot.reshape(-1)
     for k in range(own.size):
         own[k] -= kept[k]
-    combine(table, buffer.features, private, how, True)
+    combine(table, private, buffer.no_features, private, how, True)
     _refresh(table, private, snapshot)

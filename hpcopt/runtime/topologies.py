@@ -41,7 +41,7 @@ class Node(ABC):
         self.mailboxes = Mailboxes(team, peers, ring_bytes or max(wanted, _RING_BYTES[0]))
 
     def begin(self, table: Array, combiner: Combiner, shared: bool, exchanges: int) -> None:
-        """Begin a sweep in which every rank publishes `exchanges` times."""
+        """Begin a sweep in which every rank publishes `exchanges` times. Nothing of the last may be in flight."""
         self._last_exchange = self.exchanges + exchanges
         self._replica.attach(table, shared)
         if self._master:
@@ -60,7 +60,8 @@ class Node(ABC):
         """Send on what has changed in the first `reach` features."""
         self.exchanges += 1
         self._clock[self._rank] = self.exchanges
-        self._receive_changes(self._rank, self._replica.take_changes(self._clock, reach))
+        last = self.exchanges == self._last_exchange
+        self._receive_changes(self._rank, self._replica.take_changes(self._clock, reach, last))
 
     def poll(self) -> bool:
         """Handle what has arrived, and say whether nothing is in flight."""
@@ -85,8 +86,12 @@ class Node(ABC):
 
     def _apply(self, sender: int, changes: Packet) -> None:
         assert self._master is not None
-        # The replica keeps the master's own packet, to take it back out later.
-        self._master.apply(changes if sender else changes._replace(values=changes.values.copy()))
+        # The replica keeps the master's own packet, to take it back out later, unless it is the sweep's last.
+        self._master.apply(changes if sender or self.exchanges == self._last_exchange else changes.copy())
+
+    def _news_for(self, listener: int) -> Packet:
+        assert self._master is not None
+        return self._master.news_for(listener, self._clock, last=self._clock.min() == self._last_exchange)
 
     def _receive_state(self, state: Packet) -> None:
         self._replica.adopt(state)
@@ -131,7 +136,7 @@ class CyclicNode(Node):
                 if self.mailboxes.congested:
                     return
                 self._unanswered.remove(rank)
-                state = self._master.news_for(rank, self._clock)
+                state = self._news_for(rank)
                 if rank:
                     self.mailboxes.send(rank, state.parts())
                 else:
@@ -181,7 +186,7 @@ class TreeNode(Node):
             if self._master is not None:
                 if self._sum is not None:
                     self._master.apply(self._sum.take(self._clock))
-                self._receive_state(self._master.news_for(0, self._clock))
+                self._receive_state(self._news_for(0))
             elif self._sum is not None and self._parent is not None:
                 self.mailboxes.send(self._parent, self._sum.take(self._clock).parts())
 

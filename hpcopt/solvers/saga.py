@@ -12,9 +12,20 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import MOVES_SLOT, STEPS_SLOT, threshold
-from hpcopt.kernels.intrinsics import prefetch
+from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import struct
-from hpcopt.kernels.rows import COLD, HOT, Rows, View, add, load_margins, next_row, segment
+from hpcopt.kernels.rows import (
+    COLD,
+    HOT,
+    Rows,
+    View,
+    add,
+    four_at,
+    load_margins,
+    next_row,
+    prefetch_by_feature,
+    segment,
+)
 from hpcopt.options.run import Options
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.linear import Evaluation, LinearProblem
@@ -42,6 +53,7 @@ class SagaRule(NamedTuple):
         for k in range(first, last):
             i = next_row(rows, view, order, k)
             prefetch(self.slopes, (order[min(k + 8, last - 1)], 0))
+            prefetch_by_feature(rows, self.feature_steps, order, k)
             load_margins(rows, view, i, 0)
             self.loss.pay(rows, i, view)
             for c in range(view.slopes.size):
@@ -54,6 +66,8 @@ class SagaRule(NamedTuple):
         own, mean = np.uint64(c), np.uint64(classes + c)
         for part in (HOT, COLD):
             table, start, end, atomic = segment(rows, view, i, part)
+            if not (atomic or self.proximal or self.first_penalised) and classes == 1:
+                start = self.move_in_fours(rows, pointer_to(table, (0, 0)), start, end, change)
             for p in range(start, end):
                 j, value = rows.indices[p], rows.values[p]
                 x, step = table[j, own], self.feature_steps[j]
@@ -67,6 +81,28 @@ class SagaRule(NamedTuple):
                         move = threshold(x + move, step * penalty.l1, penalty.low, penalty.high) - x
                 add(table, j, own, move, atomic)
                 add(table, j, mean, (change * self.inverse_rows) * value, atomic)
+
+    def move_in_fours(self, rows: Rows, state: Array, p: Any, end: Any, change: float) -> Any:
+        """Do `move`'s plainest case with all loads ahead of the stores. Return where under four entries are left."""
+        while p + np.uint64(4) <= end:
+            keep_loop_plain()
+            (a, b, c, d), values = four_at(rows.indices, p), four_at(rows.values, p)
+            moved = (
+                self.moved(state, a, change * values[0]),
+                self.moved(state, b, change * values[1]),
+                self.moved(state, c, change * values[2]),
+                self.moved(state, d, change * values[3]),
+            )
+            state[2 * a], state[2 * a + 1] = moved[0]
+            state[2 * b], state[2 * b + 1] = moved[1]
+            state[2 * c], state[2 * c + 1] = moved[2]
+            state[2 * d], state[2 * d + 1] = moved[3]
+            p += np.uint64(4)
+        return p
+
+    def moved(self, state: Array, j: int, push: float) -> tuple[float, float]:
+        x, mean, step = state[2 * j], state[2 * j + 1], self.feature_steps[j]
+        return (1 - step * self.penalty.l2) * (x - self.step * push) - step * mean, mean + self.inverse_rows * push
 
 
 class Saga(StochasticSolver[LinearProblem]):

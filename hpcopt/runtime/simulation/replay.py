@@ -167,7 +167,7 @@ def _catch_up(
             _add_to_total(tables, pool, pieces.by_applied[at])
             at += 1
         size = _empty_total(tables)
-        combine(tables.master, tables.features[:size], tables.changes[:size], combiner, False)
+        combine(tables.master, tables.changes[:0], tables.features[:size], tables.changes[:size], combiner, False)
         for k in range(size):
             _reset(table, tables, np.int64(tables.features[k]))
     if at > progress[_APPLIED]:

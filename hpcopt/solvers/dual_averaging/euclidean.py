@@ -11,7 +11,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import inline, kernel, struct
-from hpcopt.kernels.rows import COLD, HOT, Rows, View, add, segment
+from hpcopt.kernels.rows import COLD, HOT, Rows, View, add, add_segment, dot_entries, segment
 from hpcopt.problems.penalty import BOX, L2_BALL, SIMPLEX, Penalty
 from hpcopt.solvers.dual_averaging.delay import Gains
 from hpcopt.solvers.dual_averaging.projections import weighted_l1_set, weighted_l2_ball
@@ -86,9 +86,7 @@ class Euclidean(NamedTuple):
                         inverse = 1 / self.schedule.divisor(table, j, c, stiffness)
                         total += rows.values[p] * _weight(penalty, table[j, column], t, inverse)
                 elif linear:
-                    for p in range(start, end):
-                        total += rows.values[p] * table[rows.indices[p], column]
-                    total *= -factor
+                    total = -factor * dot_entries(table, c, rows, start, end)
                 else:
                     for p in range(start, end):
                         total += rows.values[p] * _weight(penalty, table[rows.indices[p], column], t, factor)
@@ -117,8 +115,7 @@ class Euclidean(NamedTuple):
                         add(table, j, c, change, atomic)
                         add(table, j, classes + c, change * slope * rows.values[p], atomic)
                 else:
-                    for p in range(start, end):
-                        add(table, rows.indices[p], c, scale * rows.values[p], atomic)
+                    add_segment(rows, view, i, part, c, scale)
 
     def fill(self, view: View, t: float, room: Array) -> None:
         fill_euclidean(self, view, t, room)
