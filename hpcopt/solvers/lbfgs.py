@@ -6,7 +6,6 @@ It is written out because a checkpoint must hold its memory, which SciPy's minim
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.vectors import inner
 from hpcopt.options.run import Options
 from hpcopt.problems.duality import penalty_gap
@@ -14,6 +13,7 @@ from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import penalty_change
 from hpcopt.solvers.batch import BatchSolver
 from hpcopt.solvers.engine import Engine
+from hpcopt.solvers.two_loop import two_loop
 
 _MEMORY = 10
 # The first estimate of the Hessian is l2 + curvature·(a·diagonal + b·μ·μᵀ), where μ is the mean row. The whole diagonal
@@ -31,7 +31,7 @@ class Lbfgs(BatchSolver):
         self.moves, self.gradient_changes = self._history.transpose(0, 2, 1, 3)
         self.pairs = 0
         diagonal = _DIAGONAL_SHARE * problem.loss.curvature * problem.spectrum.diagonal + problem.penalty.l2
-        self._metric = np.repeat(1 / np.where(diagonal > 0, diagonal, 1.0), problem.classes)
+        self._metric = np.repeat(1 / np.where(diagonal > 0, diagonal, 1.0)[:, None], problem.classes, axis=1)
         self._mean_row = np.sqrt(_MEAN_SHARE * problem.loss.curvature) * problem.spectrum.mean_row
 
     def advance(self, until: float) -> None:
@@ -76,10 +76,10 @@ class Lbfgs(BatchSolver):
 
     def _direction(self, steepest: Array) -> Array:
         direction = -steepest
-        metric = self._metric if self.problem.penalty.smooth else self._metric * (steepest.reshape(-1) != 0)
+        metric = self._metric if self.problem.penalty.smooth else self._metric * (steepest != 0)
         newest_first = (self.pairs - 1 - np.arange(min(self.pairs, _MEMORY))) % _MEMORY
-        moves, changes = self._history.reshape(2, _MEMORY, -1)
-        two_loop(direction.reshape(-1), moves, changes, newest_first, metric, self._mean_row, np.zeros((_MEMORY, 2)))
+        pairs = [(self._history[0, k], self._history[1, k]) for k in newest_first]
+        two_loop(direction, pairs, metric, self._mean_row, self.design.team)
         return direction
 
     def _remember(self, move: Array, gradient_change: Array) -> None:
@@ -87,54 +87,3 @@ class Lbfgs(BatchSolver):
             self._history[0, self.pairs % _MEMORY] = move
             self._history[1, self.pairs % _MEMORY] = gradient_change
             self.pairs += 1
-
-
-@kernel
-def two_loop(
-    vector: Array, moves: Array, changes: Array, newest_first: Array, metric: Array, mean_row: Array, scratch: Array
-) -> None:
-    """Multiply `vector` by the inverse Hessian's estimate, in place, over the weights whose `metric` is not zero.
-
-    The estimate starts from (1/metric + mean_row·mean_rowᵀ)⁻¹ for each class, scaled to fit the newest pair.
-    """
-    scale, classes = 0.0, vector.size // mean_row.size
-    for k in newest_first:
-        curvature = along = 0.0
-        for j in range(vector.size):
-            curvature += moves[k, j] * changes[k, j] if metric[j] > 0 else 0.0
-            along += moves[k, j] * vector[j]
-        scratch[k, 0] = 1 / curvature if curvature > 0 else 0.0
-        scratch[k, 1] = amount = along * scratch[k, 0]
-        for j in range(vector.size):
-            vector[j] -= amount * changes[k, j] if metric[j] > 0 else 0.0
-        if scale == 0 and curvature > 0:
-            for j in range(vector.size):
-                scale += changes[k, j] ** 2 * metric[j]
-            for c in range(classes):
-                load, stiffness = _along_mean(changes[k], metric, mean_row, c)
-                scale -= load**2 / stiffness
-            scale = curvature / scale
-    for c in range(classes):
-        load, stiffness = _along_mean(vector, metric, mean_row, c)
-        for j in range(mean_row.size):
-            vector[j * classes + c] -= load / stiffness * mean_row[j]
-    for j in range(vector.size):
-        vector[j] *= metric[j] * (scale if scale > 0 else 1.0)
-    for position in range(newest_first.size - 1, -1, -1):
-        k, along = newest_first[position], 0.0
-        for j in range(vector.size):
-            along += changes[k, j] * vector[j]
-        amount = scratch[k, 1] - along * scratch[k, 0]
-        for j in range(vector.size):
-            vector[j] += amount * moves[k, j] if metric[j] > 0 else 0.0
-
-
-@inline
-def _along_mean(vector: Array, metric: Array, mean_row: Array, c: int) -> tuple[float, float]:
-    """Return the two sums of Sherman and Morrison's formula, for one class."""
-    load, stiffness, classes = 0.0, 1.0, vector.size // mean_row.size
-    for j in range(mean_row.size):
-        scaled = mean_row[j] * metric[j * classes + c]
-        load += scaled * vector[j * classes + c]
-        stiffness += scaled * mean_row[j]
-    return load, stiffness

@@ -14,7 +14,8 @@ FEATURES, COLUMNS, EXCHANGES, SWEEPS = 301, 3, 9, 2
 def change_of(rank, exchange):
     """Whole numbers, so that any order of summing gives the same bits. Some changes are empty."""
     rng = np.random.default_rng([rank, exchange])
-    touched = rng.random((FEATURES, 1)) < rng.choice([0.0, 0.02, 0.9])
+    falling = rng.uniform(5, 100) / np.arange(1, FEATURES + 1)  # so that a packet has both a head and a list
+    touched = rng.random((FEATURES, 1)) < [0.0, 0.02, 0.9, falling[:, None], falling[:, None]][rng.integers(5)]
     return touched * rng.integers(-1000, 1000, (FEATURES, COLUMNS))
 
 
@@ -25,7 +26,7 @@ def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank):
     table, expected = np.zeros((2, FEATURES, COLUMNS))
     delays = []
     for sweep in range(SWEEPS):
-        node.begin(table, Combiner(), False, EXCHANGES)
+        node.begin(table, Combiner(), sweep == 1, EXCHANGES)
         for exchange in range(sweep * EXCHANGES, (sweep + 1) * EXCHANGES):
             team.wait_until(lambda: node.poll() is None or node.delay <= max_delay)
             delays.append(node.delay)
@@ -58,16 +59,21 @@ def test_drained_ranks_hold_the_sum_of_all_changes(transport):
 
 
 def stream_messages(team):
+    stream(team, ring_bytes=256, longest=200, messages=100)
+    stream(team, ring_bytes=3_000_000, longest=600_000, messages=6)
+
+
+def stream(team, ring_bytes, longest, messages):
     from hpcopt.runtime.mailbox import Mailboxes
 
     peer = 1 - team.rank
-    boxes = Mailboxes(team, [peer], ring_bytes=256)
-    sizes = np.random.default_rng(0).integers(0, 200, 100)
+    boxes = Mailboxes(team, [peer], ring_bytes)
+    sizes = np.random.default_rng(0).integers(0, longest, messages)
     for number, size in enumerate(sizes):
         boxes.send(peer, [np.array([number]), np.arange(size) + team.rank])
     team.wait_until(lambda: boxes.progress() and len(boxes.inbox(peer)) == len(sizes))
     for number, (size, message) in enumerate(zip(sizes, boxes.inbox(peer), strict=True)):
-        assert message.view(np.int64).tolist() == [number, *range(peer, size + peer)]
+        np.testing.assert_array_equal(message.view(np.int64), np.append(number, np.arange(size) + peer))
     boxes.close()
 
 

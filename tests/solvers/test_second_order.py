@@ -5,20 +5,33 @@ import pytest
 from scipy.optimize import LbfgsInvHessProduct
 
 from hpcopt.problems.hessian import hessian
-from hpcopt.solvers.lbfgs import two_loop
+from hpcopt.solvers.two_loop import two_loop
+from hpcopt.team import Team
+from tests.support.launch import on_ranks
 from tests.support.problems import make_data, quiet_solve
 from tests.support.stepping import dense_rows, started_solver
 
 
-def test_the_two_loop_recursion_is_scipys():
+def check_two_loop(team, features=150_001, classes=2):
+    team.threads = 2
     rng = np.random.default_rng(0)
-    moves = rng.standard_normal((4, 9))
-    changes = moves * rng.uniform(1, 5, 9)
-    vector = rng.standard_normal(9)
+    moves = rng.standard_normal((4, features * classes))
+    changes = moves * rng.uniform(1, 5, features * classes)
+    vector = rng.standard_normal((features, classes))
     scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])
-    expected = scale * LbfgsInvHessProduct(moves, scale * changes).matvec(vector)
-    two_loop(vector, moves, changes, np.arange(4)[::-1].copy(), np.ones(9), np.zeros(9), np.zeros((4, 2)))
-    np.testing.assert_allclose(vector, expected)
+    expected = scale * LbfgsInvHessProduct(moves, scale * changes).matvec(vector.ravel())
+    pairs = [(moves[k].reshape(vector.shape), changes[k].reshape(vector.shape)) for k in (3, 2, 1, 0)]
+    two_loop(vector, pairs, np.ones_like(vector), np.zeros(features), team)
+    np.testing.assert_allclose(vector.ravel(), expected, atol=1e-12)
+    assert len(set(team.gather(vector.tobytes()))) == 1
+
+
+def test_the_two_loop_recursion_is_scipys():
+    check_two_loop(Team(), 9, 1)
+
+
+def test_ranks_and_threads_that_share_the_recursion_get_the_same():
+    on_ranks(check_two_loop, ranks=3)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial", "squared-hinge", "huber"])
