@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from hpcopt.team import Team, share
 from tests.support.launch import run
 
 _EPOCHS = 6
+# The machine's speed drifts, so what is compared is timed in turn, this many times.
+_ROUNDS = 3
 
 
 def fastest(task: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -31,7 +34,8 @@ def threads() -> None:
     print("\n| data | 1 thread, s | 2 threads, s | ratio |\n|---|---|---|---|")
     for name in available(BINARY):
         case = Case(name, "logistic")
-        one, two = (fastest(lambda: hpcopt.solve(case.X, case.y, tol=case.tol, threads=count))[0] for count in (1, 2))  # noqa: B023
+        solves = [partial(hpcopt.solve, case.X, case.y, tol=case.tol, threads=count) for count in (1, 2)]
+        one, two = np.min([[fastest(solve, 2)[0] for solve in solves] for _ in range(_ROUNDS)], axis=0)
         print(f"| {name} | {one:.3g} | {two:.3g} | {one / two:.2f} |", flush=True)
 
 
@@ -83,7 +87,8 @@ def on_this_rank(name: str) -> None:
         "saga, certified 1e-6": {"solver": "saga", "tol": 1e-6},
         "auto, certified 1e-6": {"tol": 1e-6},
     }
-    seconds = {work: min(timed(**how) for _ in range(1 if how["tol"] else 2)) for work, how in works.items()}
+    timed(**works["auto, certified 1e-6"])  # compiles what only large data needs
+    seconds = {work: timed(**how) for work, how in works.items()}
     if comm.rank == 0:
         print(json.dumps(seconds))
 
@@ -92,14 +97,11 @@ def ranks() -> None:
     print("\n| data | work | 1 rank, s | 2 ranks, s | ratio | 2 ranks over TCP, s | ratio |\n" + "|---" * 7 + "|")
     for name in ("tall", "wide"):
         command = [sys.executable, "-m", "benchmarks.scaling", "rank", name]
-        one, two, tcp = (
-            json.loads(run(command, ranks=count, transport=transport, timeout=900).stdout)
-            for count, transport in ((1, "mpich"), (2, "mpich"), (2, "mpich-tcp"))
-        )
-        for work, alone in one.items():
-            cells = (
-                f"{alone:.3g} | {two[work]:.3g} | {alone / two[work]:.2f} | {tcp[work]:.3g} | {alone / tcp[work]:.2f}"
-            )
+        launches = ((1, "mpich"), (2, "mpich"), (2, "mpich-tcp")) * _ROUNDS
+        timings = [json.loads(run(command, ranks=count, transport=way, timeout=900).stdout) for count, way in launches]
+        for work in timings[0]:
+            alone, two, tcp = (min(timing[work] for timing in timings[launch::3]) for launch in range(3))
+            cells = f"{alone:.3g} | {two:.3g} | {alone / two:.2f} | {tcp:.3g} | {alone / tcp:.2f}"
             print(f"| {name} | {work} | {cells} |", flush=True)
 
 

@@ -9,11 +9,17 @@ from hpcopt.arrays import Array
 _BLOCK_ENTRIES = 1 << 17
 _MOST_HOT = 1 << 16
 _BLOCKS_PER_EPOCH = 16
+_MOST_JOURNALS = 4
 
 
 class Buffering(NamedTuple):
     hot: int  # features 0..hot−1 are buffered
     block: int  # rows between merges
+
+
+def keeps_journals(ranks: int, threads: int) -> bool:
+    """Say whether threads merge through journals. Each merge reads all of them, and the ranks' exchange none."""
+    return ranks == 1 and 1 < threads <= _MOST_JOURNALS
 
 
 def plan_buffering(counts: Array, total_rows: int, ranks: int, threads: int) -> Buffering:
@@ -23,5 +29,7 @@ def plan_buffering(counts: Array, total_rows: int, ranks: int, threads: int) -> 
     if threads == 1:
         return Buffering(min(counts.size, _MOST_HOT), max(int(block), 1))
     # Merging moves the buffered features between cores, so it is made rarer where no other rank is waiting for news.
-    block = max(min(block * (4 if ranks == 1 else 1), total_rows / (ranks * threads * _BLOCKS_PER_EPOCH)), 1)
-    return Buffering(int(np.count_nonzero(counts[:_MOST_HOT] * block >= total_rows)), int(block))
+    # With journals it needs no atomics, and repays for rarer features.
+    longer, least_meetings = (2, 0.25) if keeps_journals(ranks, threads) else (4 if ranks == 1 else 1, 1.0)
+    block = max(min(block * longer, total_rows / (ranks * threads * _BLOCKS_PER_EPOCH)), 1)
+    return Buffering(int(np.count_nonzero(counts[:_MOST_HOT] * block >= least_meetings * total_rows)), int(block))

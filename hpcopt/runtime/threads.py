@@ -2,6 +2,9 @@
 
 Threads claim blocks of rows from a shared cursor. Each keeps a private copy of the frequent features, whose cache
 lines would otherwise bounce between cores, and merges it after every block. Rare features get atomic adds.
+
+A merge adds to the table atomically. A few threads do better with a journal each, which one writes and all read: the
+state is then the table plus the journals, until the sweep ends.
 """
 
 from collections.abc import Iterator
@@ -12,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.buffering import keeps_journals
 from hpcopt.kernels.combine import Combiner, combine
 from hpcopt.kernels.intrinsics import atomic_add, atomic_load, compare_and_swap, prefetch_to_write, sleep_microseconds
 from hpcopt.kernels.jit import kernel
@@ -24,12 +28,14 @@ _NEXT, _LIMIT, _END = range(3)
 _UNBOUNDED = 2**62
 # Atomic adds wait for one another, so the lines that another core holds must be fetched well before.
 _AHEAD = 256
+_CACHED_RUN = 1024
 
 
 class _Buffer(NamedTuple):
     snapshot: Array  # the hot features as last read; empty for a lone thread
     no_features: Array
     combiner: Combiner
+    journals: Array  # (threads, hot, columns), or empty
 
 
 class Crew:
@@ -43,11 +49,15 @@ class Crew:
         self._helpers: list[Future[None]] = []
         self.shared = design.team.threads > 1
         hot = design.buffering.hot if self.shared else 0
+        # A threshold needs the latest value, so it is applied to the table itself.
+        journaled = keeps_journals(design.team.size, design.team.threads) and not combiner.proximal
+        self._table = table
+        self._journals = np.zeros((design.team.threads if journaled else 0, hot, table.shape[1]))
         self._views, self._buffers = [], []
         for thread in range(design.team.threads):
             private, snapshot = np.empty((2, hot, table.shape[1]))
             self._views.append(new_view(private if self.shared else table, table, classes, self.shared, thread))
-            self._buffers.append(_Buffer(snapshot, np.empty(0, np.uint32), combiner))
+            self._buffers.append(_Buffer(snapshot, np.empty(0, np.uint32), combiner, self._journals))
 
     @property
     def claimed(self) -> int:
@@ -79,6 +89,8 @@ class Crew:
             if not helper.cancel():
                 helper.result()
         self._helpers = []
+        for journal in self._journals:
+            self._table[: len(journal)] += journal
         return sum(view.totals for view in self._views) + np.zeros(1)
 
     def _work(self, thread: int, until: int, patient: bool) -> None:
@@ -110,25 +122,33 @@ def _work(
             stale = True
         elif compare_and_swap(cursor, _NEXT, first, last):
             if view.shared and stale:
-                _refresh(view.cold, view.hot, buffer.snapshot)
+                _refresh(view.cold, view.hot, buffer)
             rule.run(rows, view, order, first, last)
             if view.shared:
-                _merge(view.cold, view.hot, buffer)
+                _merge(view.cold, view.hot, buffer, view.thread)
             stale = False
 
 
 @kernel
-def _refresh(table: Array, private: Array, snapshot: Array) -> None:
-    shared, own, kept = table.reshape(-1), private.reshape(-1), snapshot.reshape(-1)
-    for k in range(own.size):
-        own[k] = kept[k] = shared[k]
+def _refresh(table: Array, private: Array, buffer: _Buffer) -> None:
+    shared, own, kept = table.reshape(-1), private.reshape(-1), buffer.snapshot.reshape(-1)
+    for first in range(0, own.size, _CACHED_RUN):
+        run = range(np.uint64(first), np.uint64(min(first + _CACHED_RUN, own.size)))
+        for k in run:
+            kept[k] = shared[k]
+        for thread in range(len(buffer.journals)):
+            journal = buffer.journals[thread].reshape(-1)
+            for k in run:
+                kept[k] += journal[k]
+        for k in run:
+            own[k] = kept[k]
 
 
 @kernel
-def _merge(table: Array, private: Array, buffer: _Buffer) -> None:
-    """Add the private copy's changes to the table, then read the table afresh."""
-    how, snapshot = buffer.combiner, buffer.snapshot
-    if table.shape[1] == 1 and how.basis.size == 0:
+def _merge(table: Array, private: Array, buffer: _Buffer, thread: int) -> None:
+    """Add the private copy's changes to the state, then read the state afresh."""
+    how, snapshot, atomic = buffer.combiner, buffer.snapshot, len(buffer.journals) == 0
+    if atomic and table.shape[1] == 1 and how.basis.size == 0:
         for j in range(private.shape[0]):
             prefetch_to_write(table, (j + _AHEAD, 0))
             change = (private[j, 0] - snapshot[j, 0]) * (how.shrink[j] if how.damped else 1.0)
@@ -138,5 +158,5 @@ def _merge(table: Array, private: Array, buffer: _Buffer) -> None:
     own, kept = private.reshape(-1), snapshot.reshape(-1)
     for k in range(own.size):
         own[k] -= kept[k]
-    combine(table, private, buffer.no_features, private, how, True)
-    _refresh(table, private, snapshot)
+    combine(table if atomic else buffer.journals[thread], private, buffer.no_features, private, how, atomic)
+    _refresh(table, private, buffer)
