@@ -63,7 +63,7 @@ def test_delay_files_are_checked(tmp_path):
         path.write_text(text)
         with pytest.raises(hpcopt.InputError, match=message):
             quiet_solve(X, y, **options)
-    path.write_text("2\n" * 120)
+    path.write_text("2\r\n" * 120, encoding="utf-16")
     assert np.array_equal(quiet_solve(X, y, **options).coef, quiet_solve(X, y, solver="ada-md", delay=2).coef)
     path.write_text("3\n" * 120)
     with pytest.raises(hpcopt.InputError, match="have changed"):

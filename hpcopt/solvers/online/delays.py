@@ -1,10 +1,12 @@
 """Delay patterns, and the feedback that is on its way."""
 
+import io
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.datasets.text.streams import unicode_encoding
 from hpcopt.errors import InputError
 from hpcopt.kernels.jit import struct
 from hpcopt.kernels.random import random_below, random_uniform, stream_key
@@ -85,8 +87,9 @@ def read_delays(path: str, rows: int) -> Array:
     """Read one whole number a line. Blank lines and comments after # are skipped."""
     delays = []
     try:
-        with open(path, encoding="utf-8-sig", errors="replace") as lines:
-            for number, line in enumerate(lines, 1):
+        with open(path, "rb") as file:
+            encoding = unicode_encoding(file.peek(8)) or "utf-8-sig"
+            for number, line in enumerate(io.TextIOWrapper(file, encoding, errors="replace"), 1):
                 if word := line.partition("#")[0].strip():
                     delays.append(_parse_delay(word, f"{path}, line {number}"))
     except OSError as error:
