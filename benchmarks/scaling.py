@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -17,26 +18,26 @@ from tests.support.launch import run
 
 _EPOCHS = 6
 # The machine's speed drifts, so what is compared is timed in turn, this many times.
-_ROUNDS = 3
+_ROUNDS, _LAUNCH_ROUNDS = 11, 5
 
 
-def fastest(task: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    """The first call compiles, so it is not timed."""
-    timed = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        outcome = task()
-        timed.append((time.perf_counter() - began, outcome))
-    return min(timed[1:], key=lambda pair: pair[0])
+def in_turn(*tasks: Callable[[], Any]) -> np.ndarray:
+    """Return seconds by task and round. The first round compiles, so it is left out."""
+    return np.array([[timeit(task, number=1) for task in tasks] for _ in range(_ROUNDS + 1)])[1:].T
+
+
+def speed_up(before: np.ndarray, after: np.ndarray) -> str:
+    """Return the median of the rounds' ratios, and their range."""
+    ratios = before / after
+    return f"{np.median(ratios):.2f} ({ratios.min():.1f} to {ratios.max():.1f})"
 
 
 def threads() -> None:
-    print("\n| data | 1 thread, s | 2 threads, s | ratio |\n|---|---|---|---|")
+    print("\n| data | 1 thread, s | speed-up on 2 |\n|---|---|---|")
     for name in available(BINARY):
         case = Case(name, "logistic")
-        solves = [partial(hpcopt.solve, case.X, case.y, tol=case.tol, threads=count) for count in (1, 2)]
-        one, two = np.min([[fastest(solve, 2)[0] for solve in solves] for _ in range(_ROUNDS)], axis=0)
-        print(f"| {name} | {one:.3g} | {two:.3g} | {one / two:.2f} |", flush=True)
+        one, two = in_turn(*(partial(hpcopt.solve, case.X, case.y, tol=case.tol, threads=count) for count in (1, 2)))
+        print(f"| {name} | {np.median(one):.3g} | {speed_up(one, two)} |", flush=True)
 
 
 def limit() -> None:
@@ -50,13 +51,9 @@ def limit() -> None:
             for array in words:
                 np.bitwise_or.reduce(array[slice(*share(array.size, thread, 2))])
 
-        streaming = fastest(lambda: team.parallel(stream), 5)[0]
-
-        def timed(epochs: int, X: Any = X, y: Any = y) -> float:
-            options = {"solver": "dual-cd", "tol": 0, "max_epochs": epochs, "record_every": 100, "threads": 2}
-            return fastest(lambda: hpcopt.solve(X, y, **options))[0]
-
-        set_up, short, long = timed(0), timed(1), timed(1 + _EPOCHS)
+        solve = partial(hpcopt.solve, X, y, solver="dual-cd", tol=0, record_every=100, threads=2)
+        solves = (partial(solve, max_epochs=epochs) for epochs in (0, 1, 1 + _EPOCHS))
+        streaming, set_up, short, long = in_turn(partial(team.parallel, stream), *solves).min(axis=1)
         epoch = (long - short) / _EPOCHS
         parts = (set_up, _EPOCHS * epoch, short - set_up - epoch)
         shares = " | ".join(f"{part / sum(parts):.0%}" for part in parts)
@@ -94,14 +91,14 @@ def on_this_rank(name: str) -> None:
 
 
 def ranks() -> None:
-    print("\n| data | work | 1 rank, s | 2 ranks, s | ratio | 2 ranks over TCP, s | ratio |\n" + "|---" * 7 + "|")
+    print("\n| data | work | 1 rank, s | speed-up on 2 | over TCP |\n" + "|---" * 5 + "|")
     for name in ("tall", "wide"):
         command = [sys.executable, "-m", "benchmarks.scaling", "rank", name]
-        launches = ((1, "mpich"), (2, "mpich"), (2, "mpich-tcp")) * _ROUNDS
+        launches = ((1, "mpich"), (2, "mpich"), (2, "mpich-tcp")) * _LAUNCH_ROUNDS
         timings = [json.loads(run(command, ranks=count, transport=way, timeout=900).stdout) for count, way in launches]
         for work in timings[0]:
-            alone, two, tcp = (min(timing[work] for timing in timings[launch::3]) for launch in range(3))
-            cells = f"{alone:.3g} | {two:.3g} | {alone / two:.2f} | {tcp:.3g} | {alone / tcp:.2f}"
+            alone, two, tcp = np.reshape([timing[work] for timing in timings], (-1, 3)).T
+            cells = f"{np.median(alone):.3g} | {speed_up(alone, two)} | {speed_up(alone, tcp)}"
             print(f"| {name} | {work} | {cells} |", flush=True)
 
 
