@@ -41,44 +41,51 @@ def measure(case: Case, contenders: set[tuple[str, str]]) -> dict[str, Any]:
         ahead = [probe.seconds for probe, other in finished if other.peer == rival.peer or not every_peer]
         if found := best_time(case, rival, min([ceiling, *(_BEHIND_BEST * seconds + 0.05 for seconds in ahead)])):
             finished.append((found, rival))
-    seconds = own.seconds
+    fastest_first = sorted(finished, key=lambda pair: pair[0].seconds)
+    peers = {rival.peer: (probe.seconds, rival.setting) for probe, rival in reversed(fastest_first)}
+    rounds: list[tuple[float, float]] = []
     if finished:
-        # The machine's speed drifts, so the two that are compared are timed again, one after the other.
-        probe, rival = min(finished, key=lambda pair: pair[0].seconds)
+        probe, rival = fastest_first[0]
         contenders |= {
             other[:2] for found, other in finished if found.seconds < 1.3 * probe.seconds and case.data != "a9a"
         }
         fixed = rival._replace(fit=lambda X, y, _: rival.fit(X, y, probe.budget), budget="fixed")
-        for _ in range(2 if probe.seconds < 1 else 1):
-            finished += [(again, rival) for again in [best_time(case, fixed, ceiling)] if again]
-            seconds = min(seconds, (best_time(case, auto, _LONGEST_SECONDS) or own).seconds)
-    slowest_first = sorted(finished, key=lambda pair: -pair[0].seconds)
-    peers = {rival.peer: (probe.seconds, rival.setting) for probe, rival in slowest_first}
+        # A peer that races can miss the accuracy at the same budget. Then the search's times stand.
+        rounds = in_turn(case, auto, fixed, 5 if probe.seconds < 1.5 else 3) or [(own.seconds, probe.seconds)]
     return {
         "kind": case.kind,
         "data": case.data,
-        "seconds": seconds,
+        "seconds": statistics.median(ours for ours, _ in rounds) if rounds else own.seconds,
+        "rounds": rounds,
         "solver": case.solver,
         "ceiling": ceiling,
         "peers": peers,
     }
 
 
+def in_turn(case: Case, ours: Rival, theirs: Rival, rounds: int) -> list[tuple[float, float]]:
+    """Time the two one after the other, so that a drift in the machine's speed reaches both."""
+    pairs = [[best_time(case, rival, _LONGEST_SECONDS) for rival in (ours, theirs)] for _ in range(rounds)]
+    return [(first.seconds, second.seconds) for first, second in pairs if first and second]
+
+
+def leads(row: dict[str, Any]) -> list[float]:
+    """Return the best peer's time over hpcopt's in each round. Where no peer finished, return a lower bound."""
+    return [theirs / ours for ours, theirs in row["rounds"]] or [row["ceiling"] / row["seconds"]]
+
+
 def lead(row: dict[str, Any]) -> float:
-    """Return the best peer's time over hpcopt's. Where no peer finished, it is a lower bound."""
-    return min((seconds for seconds, _ in row["peers"].values()), default=row["ceiling"]) / row["seconds"]
+    return statistics.median(leads(row))
 
 
 def as_line(row: dict[str, Any]) -> str:
+    ours = f"| {row['kind']} | {row['data']} | {row['seconds']:.3g} | {row['solver']}"
+    if not row["peers"]:
+        return f"{ours} | none finished | > {lead(row):.2f} | |"
     ranked = sorted(row["peers"].items(), key=lambda item: item[1][0])
-    best = (
-        f"{ranked[0][1][0]:.3g} | {ranked[0][0]}, {ranked[0][1][1]}"
-        if ranked
-        else f"> {row['ceiling']:.3g} | none finished"
-    )
-    others = ", ".join(f"{peer} {seconds:.3g}" for peer, (seconds, _) in ranked[1:])
-    ours = f"{row['kind']} | {row['data']} | {row['seconds']:.3g} | {row['solver']}"
-    return f"| {ours} | {best} | {'' if ranked else '> '}{lead(row):.2f} | {others} |"
+    searched = ", ".join(f"{peer} {seconds:.3g}" for peer, (seconds, _) in ranked)
+    spread = f"{lead(row):.2f} ({min(leads(row)):.1f} to {max(leads(row)):.1f})"
+    return f"{ours} | {ranked[0][0]}, {ranked[0][1][1]} | {spread} | {searched} |"
 
 
 def draw(rows: list[dict[str, Any]], path: Path) -> None:
@@ -111,7 +118,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build"), help="folder for peers.json and peers.png")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| case | data | hpcopt, s | by | fastest peer, s | by | lead | other peers, s |\n" + "|---" * 8 + "|")
+    print("| case | data | hpcopt, s | by | fastest peer | lead | peers in the search, s |\n" + "|---" * 7 + "|")
     arguments.out.mkdir(parents=True, exist_ok=True)
     rows = []
     for kind in arguments.kinds:
@@ -124,8 +131,8 @@ def main() -> None:
                 (arguments.out / "peers.json").write_text(json.dumps(rows, indent=1))
     print("\n| case | lead, geometric mean | least |\n|---|---|---|")
     for kind in dict.fromkeys(row["kind"] for row in rows):
-        leads = [lead(row) for row in rows if row["kind"] == kind]
-        print(f"| {kind} | {statistics.geometric_mean(leads):.2f} | {min(leads):.2f} |")
+        by_set = [lead(row) for row in rows if row["kind"] == kind]
+        print(f"| {kind} | {statistics.geometric_mean(by_set):.2f} | {min(by_set):.2f} |")
     draw(rows, arguments.out / "peers.png")
 
 
