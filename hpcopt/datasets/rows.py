@@ -101,4 +101,4 @@ def _move(source: Array, target: Array) -> None:
     for first in range(0, source.size, step):
         piece = source[first : first + step]
         target[first : first + piece.size] = piece
-        release(piece)
+        release(source[: first + step])  # with the page that two pieces share, which would hold its huge page

@@ -12,7 +12,7 @@ _SAMPLED_ENTRIES, _SAMPLED_ROWS = 1 << 14, (32, 1024)
 def sparsity_datasets(design: Design, of_rows: bool = True) -> dict[str, Array]:
     """Return the share of rows that hold the k-th most frequent feature, and Niu and others' Ω and ρ `of_rows`."""
     layout, team = design.layout, design.team
-    places = np.unique(np.geomspace(1, layout.features, 64).round().astype(np.int64))
+    places = np.array(sorted({round(layout.features ** (k / 63)) for k in range(64)}))
     known = layout.counts[: layout.counts.size if layout.whole else layout.head]
     if design.nonzeros is not None:
         known = np.concatenate([known[: layout.reserved], -np.sort(-design.nonzeros)])

@@ -16,6 +16,7 @@ from hpcopt.team import Team
 # Dealing sends nearly the whole matrix, which pays once the fullest rank has this much more than its share.
 _UNEVEN = 1.25
 _THREAD_ENTRIES = 1 << 18  # with fewer, waking a thread costs about what it saves
+_SHORT_PASS = 0.25  # most of the hinge's passes take fewer of the rows than this
 # With more entries on a rank, the part of an epoch that more exchanges save outweighs their cost.
 _HASTE, _HASTE_ENTRIES = 1.5, 1 << 23
 _SAMPLED_ENTRIES = 1 << 16
@@ -30,7 +31,7 @@ def spread_problem(shard: Shard, options: Options, team: Team) -> Problem:
     if options.solver == "auto":
         # Three classes or more share a narrow model's passes well. A wide one's copies cost as much more to merge.
         classes = 3 if options.loss_name == "multinomial" and shard.features <= SMALL_MODEL else 1
-        work = classes * entries / team.size
+        work = classes * entries / team.size * (_SHORT_PASS if options.loss_name == "hinge" else 1.0)
         team.threads = min(team.threads, int(work / _THREAD_ENTRIES) + 1)
     spread = Spread(
         ranks, options.exchanges_per_epoch, whole=needs.whole, prompt=needs.prompt, mixed=not needs.in_order

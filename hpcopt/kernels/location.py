@@ -17,6 +17,7 @@ def preferred_folder() -> Path:
     return caches / "hpcopt" if caches.is_absolute() else node_folder() or Path(os.devnull)
 
 
+@cache
 def is_writable(folder: Path) -> bool:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -10,10 +10,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 def stream_key(*parts: int) -> np.uint64:
     """Return the key of the stream named by these non-negative integers, such as (seed, epoch, rank)."""
-    key = 0
-    for part in parts:
-        key = int(_draw(np.uint64(key), np.uint64(part % 2**64)))
-    return np.uint64(key)
+    return np.uint64(_fold(np.array([part % 2**64 for part in parts], np.uint64)))
 
 
 @inline
@@ -69,5 +66,8 @@ def draw_below(draws: Array, first: int, bound: int, key: np.uint64) -> None:
 
 
 @kernel
-def _draw(key: np.uint64, position: int) -> np.uint64:
-    return random_bits(key, position)
+def _fold(parts: Array) -> np.uint64:
+    key = np.uint64(0)
+    for part in parts:
+        key = random_bits(key, part)
+    return key

@@ -26,7 +26,7 @@ NO_OFFSETS = np.empty(0)
 class Rows(NamedTuple):
     bounds: Array  # uint64, (2n + 1,): row i is hot from [2i] to [2i + 1], and cold from there to [2i + 2]
     indices: Array  # uint32
-    values: Array
+    values: Array  # contiguous, or a 1 with a stride of 0
     targets: Array  # (n,): ±1, a class number or a real label
     weights: Array  # (n,): their mean over all ranks is 1
     offsets: Array = NO_OFFSETS  # (n,) or empty: added to the margins, of which a row then has one
@@ -237,8 +237,8 @@ def prefetch_by_feature(rows: Rows, constants: Array, order: Array, k: int) -> N
 
 
 @inline
-def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
-    """Return the k-th row of `order`, and start loading those that come soon after."""
+def next_row(rows: Rows, view: View, order: Array, k: int, dense: bool = False) -> int:
+    """Return the k-th row of `order`, and start loading those that come soon after: if `dense`, without indices."""
     far = _row_at(order, k + 16)
     prefetch(rows.bounds, 2 * far)
     prefetch(rows.targets, far)
@@ -246,10 +246,11 @@ def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
     if rows.offsets.size:
         prefetch(rows.offsets, far)
     near = pointer_to(rows.bounds, 2 * _row_at(order, k + 8))
-    p, end = np.int64(near[0]), min(np.int64(near[2]) + 8, np.int64(near[0]) + 256)
+    p, end = np.int64(near[0]), min(np.int64(near[2]) + 8, np.int64(near[0]) + (512 if dense else 256))
     while p < end:
         keep_loop_plain()
-        prefetch(rows.indices, p)
+        if not dense:
+            prefetch(rows.indices, p)
         prefetch(rows.values, p)
         prefetch(rows.values, p + 8)
         p += 16

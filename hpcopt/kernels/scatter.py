@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.intrinsics import keep_loop_plain, prefetch
+from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import kernel
-
-_AHEAD = 32
 
 
 def take_rows(table: Array, rows: Array, out: Array | None = None) -> Array:
@@ -31,8 +29,7 @@ def add_rows(table: Array, rows: Array, values: Array) -> None:
 @kernel
 def _take(table: Array, rows: Array, values: Array, width: int) -> None:
     if width == 1:
-        for k in range(rows.size):
-            keep_loop_plain()
+        for k in range(np.uint64(rows.size)):
             values[k] = table[rows[k]]
         return
     for k in range(rows.size):
@@ -44,9 +41,7 @@ def _take(table: Array, rows: Array, values: Array, width: int) -> None:
 @kernel
 def _put(table: Array, rows: Array, values: Array, width: int, adding: bool) -> None:
     if width == 1:
-        for k in range(rows.size):
-            keep_loop_plain()
-            prefetch(table, rows[min(k + _AHEAD, rows.size - 1)])
+        for k in range(np.uint64(rows.size)):
             table[rows[k]] = table[rows[k]] + values[k] if adding else values[k]
         return
     for k in range(rows.size):

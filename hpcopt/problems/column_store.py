@@ -1,5 +1,6 @@
 """Some of one rank's columns, copied from its rows as they are first wanted, and their products."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from hpcopt.kernels.jit import inline, kernel, struct
 from hpcopt.kernels.rows import Rows, add_entries, four_at
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.design import Design
+from hpcopt.problems.renumber import row_ranges
 
 _U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
+_WORTH_A_THREAD = np.uint64(4)  # times the entries that a pass over rows needs for one
 _BLOCK_NUMBERS = 1 << 16  # of a dense block, which should stay in the cache
 
 
@@ -101,10 +104,10 @@ class ColumnStore:
     """The design must be that of a lone rank, whose counts are its own."""
 
     def __init__(self, design: Design) -> None:
-        self._rows, self._counts, self._dense = design.rows, design.counts, design.dense
+        self._rows, self._counts, self._dense, self._team = design.rows, design.counts, design.dense, design.team
         lengths = np.diff(design.rows.bounds[::2]).astype(np.float64)
         self.unevenness = inner(lengths, lengths) * lengths.size / design.entries**2  # of the rows' lengths
-        self._scratch = np.empty(int(lengths.max()) + 1, np.uint64)
+        self._longest = int(lengths.max())
         # Memory is taken only where it is written.
         self._indices, self._values = np.empty_like(design.rows.indices), np.empty_like(design.rows.values)
         self._ends, self._filled = np.zeros(design.d, np.uint64), 0
@@ -117,11 +120,19 @@ class ColumnStore:
         if (new := features[self._ends[features] == 0]).size:
             counts = self._counts[new].astype(np.uint64)
             self._ends[new] = ends = np.cumsum(counts) + np.uint64(self._filled)
-            self._filled, copy = int(ends[-1]), Columns(ends - counts, ends, self._indices, self._values)
-            if self._dense is None:
-                _copy(self._rows, _places(new), counts < self._rows.targets.size, self._scratch, copy)
-            else:
-                _transpose(self._dense, new, self._values[copy.starts[0] : ends[-1]].reshape(new.size, -1))
+            self._filled = int(ends[-1])
+            self._in_parts(self.columns(new), lambda columns, part: self._copy(new[part], columns))
+
+    def correlations(self, columns: Columns, vector: Array) -> Array:
+        found = np.empty(columns.starts.size)
+        self._in_parts(columns, lambda some, part: _correlate(some, vector, found[part]))
+        return found
+
+    def moments(self, columns: Columns, factors: Array) -> Array:
+        """Return Σ factor_i·a_i and Σ factor_i·a_i²: (2, columns)."""
+        found = np.empty((2, columns.starts.size))
+        self._in_parts(columns, lambda some, part: _moments(some, factors, found[0, part], found[1, part]))
+        return found
 
     def columns(self, features: Array) -> Columns:
         ends = self._ends[features]
@@ -131,8 +142,28 @@ class ColumnStore:
         """Return Σ factor_i·a_i·a_iᵀ on these features, from the pairs of entries in each row."""
         half = np.zeros((features.size, features.size))
         kept = self._rows._replace(indices=np.empty(features.size, np.uint32), values=np.empty(features.size))
-        _add_pairs(self._rows, _places(features), factors, self._scratch, kept, half)
+        _add_pairs(self._rows, _places(features), factors, np.empty(self._longest + 1, np.uint64), kept, half)
         return half + half.T
+
+    def _copy(self, features: Array, columns: Columns) -> None:
+        if self._dense is None:
+            indexed = columns.ends - columns.starts < self._rows.targets.size
+            _copy(self._rows, _places(features), indexed, np.empty(self._longest + 1, np.uint64), columns)
+        else:
+            _transpose(
+                self._dense, features, self._values[columns.starts[0] : columns.ends[-1]].reshape(features.size, -1)
+            )
+
+    def _in_parts(self, columns: Columns, task: Callable[[Columns, slice], None]) -> None:
+        """Share the columns out among the threads. A column's result does not depend on their number."""
+        if self._team.threads == 1:
+            task(columns, slice(None))
+            return
+        bounds = np.append(np.uint64(0), np.cumsum(columns.ends - columns.starts))
+        parts = [
+            slice(*ends) for ends in row_ranges(bounds // _WORTH_A_THREAD, self._team.threads) if ends[0] < ends[1]
+        ]
+        self._team.map(lambda part: task(Columns(columns.starts[part], columns.ends[part], *columns[2:]), part), parts)
 
 
 def gram_by_blocks(columns: Columns, factors: Array) -> Array:
@@ -146,22 +177,9 @@ def gram_by_blocks(columns: Columns, factors: Array) -> Array:
     return gram
 
 
-def correlations(columns: Columns, vector: Array) -> Array:
-    found = np.empty(columns.starts.size)
-    _correlate(columns, vector, found)
-    return found
-
-
 def combination(columns: Columns, amounts: Array, rows: int) -> Array:
     found = np.zeros(rows)
     _combine(columns, amounts, found)
-    return found
-
-
-def moments(columns: Columns, factors: Array) -> Array:
-    """Return Σ factor_i·a_i and Σ factor_i·a_i²: (2, columns)."""
-    found = np.empty((2, columns.starts.size))
-    _moments(columns, factors, found)
     return found
 
 
@@ -271,7 +289,7 @@ def _combine(columns: Columns, amounts: Array, found: Array) -> None:
 
 
 @kernel
-def _moments(columns: Columns, factors: Array, found: Array) -> None:
+def _moments(columns: Columns, factors: Array, sums: Array, squares: Array) -> None:
     for k in range(columns.starts.size):
         start, end, first, second = columns.starts[k], columns.ends[k], 0.0, 0.0
         if end - start == factors.size:
@@ -283,4 +301,4 @@ def _moments(columns: Columns, factors: Array, found: Array) -> None:
                 keep_loop_plain()
                 term = factors[columns.indices[p]] * columns.values[p]
                 first, second = first + term, second + term * columns.values[p]
-        found[0, k], found[1, k] = first, second
+        sums[k], squares[k] = first, second

@@ -31,7 +31,7 @@ def dense_rows(
         for first in range(0, rows, step := 8 * _BLOCK_NUMBERS // width + 1):
             matrix[first : first + step, reserved:] = source[first : first + step]
             if shard.disposable:
-                release(source[first : first + step])
+                release(source[: first + step])
     indices = shard.indices
     if reserved or not indices.flags.writeable:
         if shard.disposable:

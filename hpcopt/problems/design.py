@@ -263,15 +263,22 @@ class Design:
         if stretch:
             self.scales[self.first_penalised :] *= stretch(self.feature_ids)
         if self.scales.size or self.centres.size:
+            self._store_values()
             self.map(lambda *part: shift_and_scale(self.rows, self.centres, self.scales, *part, self.norms))
 
     def _fill_intercept(self) -> float:
         # A third of a typical row's norm keeps the problem well scaled. A power of two is exact in any precision.
         bias = 2.0 ** round(math.log2(self.mean_squared_norm) / 2 - 1.4) if self.mean_squared_norm > 1e-60 else 1.0
+        if bias != 1:
+            self._store_values()
         self.rows.values[self.rows.bounds[:-1:2]] = bias
         self.norms[:, 0] += bias**2
         self.mean_squared_norm += bias**2
         return bias
+
+    def _store_values(self) -> None:
+        """Give each entry of rows of ones its own value."""
+        self.rows = self.rows._replace(values=np.ascontiguousarray(self.rows.values))
 
     def _refuse_infinite_rows(self, source: str) -> None:
         with self.team.together():

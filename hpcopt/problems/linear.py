@@ -16,13 +16,13 @@ from hpcopt.problems.design import Design, normalised_weights
 from hpcopt.problems.duality import dual_bound, weightless_classes
 from hpcopt.problems.loss import LossFunction, over_rows
 from hpcopt.problems.penalty import CUSTOM, Penalty, penalty_change, penalty_value, prox
-from hpcopt.problems.products import BLOCK_ROWS, evaluate_rows
+from hpcopt.problems.products import evaluate_rows
 from hpcopt.problems.rounding import error_and_zero, rough_error, steepness
 from hpcopt.problems.spectrum import Spectrum
 from hpcopt.problems.terms import Evaluation, over_features
 from hpcopt.problems.unpenalised import separates
 
-_SAMPLED_RUNS = 16
+_SAMPLED_RUNS, _SAMPLED_ROWS = 6, 96
 _NEVER = -60.0  # a margin whose probability no sum notices
 
 
@@ -125,8 +125,8 @@ class LinearProblem(Problem):
         """Return a guess at the objective, from a few short runs of each rank's rows."""
         rows, own = self.design.rows, self.design.rows.targets.size
         (margins, slopes), sums = np.empty((2, own, self.classes)), np.zeros(2)
-        for first in range(0, own, max(own // _SAMPLED_RUNS, BLOCK_ROWS)):
-            last = min(first + BLOCK_ROWS, own)
+        for first in range(0, own, max(-(-own // _SAMPLED_RUNS), _SAMPLED_ROWS)):
+            last = min(first + _SAMPLED_ROWS, own)
             sums[0] += self._evaluate_rows(weights, None, first, last, margins, slopes)
             sums[1] += rows.weights[first:last].sum()
         loss, mass = self.design.team.reduce(sums)

@@ -63,7 +63,17 @@ class LossCall(NamedTuple):
         """Call one of the `loss_loops` on some rows of contiguous arrays. The last two are (rows, classes)."""
         y, shares = pointer_to(targets, first), pointer_to(weights, first)
         m, u = pointer_to(margins, (first, 0)), pointer_to(slopes, (first, 0))
-        return call(self.address, (y, shares, m, u, last - first, slopes.shape[1], self.parameter))
+        return self.over_pointers(y, shares, m, u, last - first, slopes.shape[1])
+
+    def at_view(self, rows: Rows, i: int, view: View) -> float:
+        """Like `over_rows`, on row i alone with the view's margins and slopes."""
+        y, shares = pointer_to(rows.targets, i), pointer_to(rows.weights, i)
+        return self.over_pointers(
+            y, shares, pointer_to(view.margins, 0), pointer_to(view.slopes, 0), 1, view.slopes.size
+        )
+
+    def over_pointers(self, y: Any, shares: Any, m: Any, u: Any, rows: int, classes: int) -> float:
+        return call(self.address, (y, shares, m, u, rows, classes, self.parameter))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """An order of the rows in which neighbours are strangers, whatever the order of the file.
 
 Solvers take runs of neighbouring rows so that memory streams, and in a file sorted by label or by date a run would hold
-one row many times over. So the rows are cut into chunks, and each wave of the copy takes its rows in turn from a few
-chunks drawn at random. The copy then still reads long stretches, and can release them as it goes.
+one row many times over. So the file is cut into a few regions, and the copy takes its rows from each in turn, in waves
+of a chunk from every region. A region is read from end to end, so its huge pages are soon free to hold the copy.
 """
 
 import numpy as np
@@ -18,8 +18,8 @@ class Waves:
     def __init__(self, rows: int, mixed: bool) -> None:
         self._length = max(rows // (_WAVES * RUN_ROWS), 1)
         chunks = np.arange(-(-rows // self._length))
-        self._firsts = self._length * (np.random.default_rng(0).permutation(chunks) if mixed else chunks)
         self._rows, self.count = rows, -(-chunks.size // RUN_ROWS)
+        self._firsts = self._length * (np.argsort(chunks % max(self.count, 1), kind="stable") if mixed else chunks)
         self.order = np.empty(rows, np.int64)  # the input's row at each place
         self.bounds = np.zeros(self.count + 1, np.int64)  # the places at which the waves begin
         _weave(self._firsts, self._length, mixed, self.order, self.bounds)
@@ -39,7 +39,9 @@ def _weave(firsts: Array, length: int, mixed: bool, order: Array, bounds: Array)
         chunks = firsts[wave * RUN_ROWS : (wave + 1) * RUN_ROWS]
         for outer in range(length if mixed else chunks.size):
             for inner in range(chunks.size if mixed else length):
-                row = chunks[inner] + outer if mixed else chunks[outer] + inner
+                # Each chunk starts at a row of its own, in case the file repeats itself.
+                turned = outer + inner * length // RUN_ROWS
+                row = chunks[inner] + turned - length * (turned >= length) if mixed else chunks[outer] + inner
                 if row < order.size:
                     order[at] = row
                     at += 1

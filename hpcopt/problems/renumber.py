@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from hpcopt.arrays import Array, release
 from hpcopt.datasets.shard import Shard
@@ -14,7 +15,7 @@ from hpcopt.team import Team
 
 # A table by feature that outgrows the cache is prefetched this many entries ahead.
 CACHED_FEATURES, AHEAD = 1 << 17, 48
-_RELEASE_ENTRIES = 1 << 20
+_MANY_ENTRIES = 1 << 20  # fewer are not worth releasing early, or a second compilation
 _ENTRIES_PER_THREAD = 1 << 15
 
 
@@ -31,23 +32,44 @@ def copy_rows(
 ) -> tuple[Array, Array, Array, Array]:
     """Return bounds, indices, values and each row's squared norms (n, 2), hot and cold.
 
-    Each row starts with `reserved` entries of feature 0, whose values the caller sets.
+    Each row starts with `reserved` entries of feature 0, whose values the caller sets. Many values that are all 1
+    come back as one number with a stride of 0.
     """
     entries = int(shard.indptr[-1]) + reserved * shard.rows
     bounds = np.empty(2 * shard.rows + 1, np.uint64)
-    indices, values, norms = np.empty(entries, np.uint32), np.empty(entries, dtype), np.empty((shard.rows, 2))
+    ones = entries > _MANY_ENTRIES and all(_are_ones(some) for some in (shard.values[:64], shard.values))
+    if ones and shard.disposable:
+        release(shard.values)
+    values = as_strided(np.ones(1, dtype), (entries,), (0,)) if ones else np.empty(entries, dtype)
+    indices, norms = np.empty(entries, np.uint32), np.empty((shard.rows, 2))
     lengths = np.diff(shard.indptr)
     longest = lengths.max(initial=0)
     bounds[0] = 0
     np.cumsum(lengths.take(waves.order) + reserved, out=bounds[2::2].view(np.int64))
-    source = (shard.indptr, shard.indices, shard.values, waves.order)
+    source = (shard.indptr, shard.indices, values if ones else shard.values, waves.order)
+    releasing = shard.disposable and entries > _MANY_ENTRIES
 
     def copy(part: tuple[int, int]) -> None:
-        scratch = np.empty(longest, np.uint32)
-        for wave in range(*part):
-            first, last = waves.bounds[wave : wave + 2]
-            _copy(source, first, last, new_numbers, hot, reserved, bounds, indices, values, norms, scratch)
-            for start, end in waves.stretches(wave) if shard.disposable and entries > _RELEASE_ENTRIES else ():
+        scratch, step = np.empty(longest, np.uint32), 1 if releasing else max(part[1] - part[0], 1)
+        begun: dict[int, int] = {}  # for the end of each range of rows that has been copied, its start
+        for wave in range(*part, step):
+            first, last = waves.bounds[wave], waves.bounds[wave + step]
+            _copy(
+                source,
+                first,
+                last,
+                new_numbers,
+                hot,
+                reserved,
+                bounds,
+                indices,
+                None if ones else values,
+                norms,
+                scratch,
+            )
+            for start, end in waves.stretches(wave) if releasing else ():
+                # A page that two stretches share would otherwise stay, and hold its whole huge page.
+                start = begun[end] = begun.pop(start, start)
                 release(shard.indices[shard.indptr[start] : shard.indptr[end]])
                 release(shard.values[shard.indptr[start] : shard.indptr[end]])
 
@@ -65,7 +87,7 @@ def _copy(
     reserved: int,
     bounds: Array,
     indices: Array,
-    values: Array,
+    values: Array | None,
     norms: Array,
     numbers: Array,
 ) -> None:
@@ -81,7 +103,7 @@ def _copy(
             prefetch(old_values, p)
             prefetch(old_values, p + 8)
         if reserved:
-            indices[start], values[start] = 0, 0
+            _place(0, 0.0, 1, (start, start), indices, values)
         at, length = np.uint64(indptr[order[i]]), end - start - np.uint64(reserved)
         for p in range(length):
             keep_loop_plain()
@@ -103,18 +125,33 @@ def _copy(
             k += one
         front = ends[0]
         bounds[2 * i + 1] = front
-        for part in range(2):
-            squares = 0.0
-            for p in range(front if part else start, end if part else front):
-                squares += np.float64(values[p]) ** 2
-            norms[i, part] = squares
+        if values is None:
+            norms[i, 0], norms[i, 1] = front - start - np.uint64(reserved), end - front
+        else:
+            for part in range(2):
+                squares = 0.0
+                for p in range(front if part else start, end if part else front):
+                    squares += np.float64(values[p]) ** 2
+                norms[i, part] = squares
+
+
+@kernel
+def _are_ones(values: Array) -> bool:
+    others = 0
+    for value in values:
+        others += value != 1
+    return others == 0
 
 
 @inline
-def _place(j: int, value: float, hot: int, ends: tuple[Any, Any], indices: Array, values: Array) -> tuple[Any, Any]:
+def _place(
+    j: int, value: float, hot: int, ends: tuple[Any, Any], indices: Array, values: Array | None
+) -> tuple[Any, Any]:
     """Hot entries fill the row from the front and cold ones from the back, with no branch to mispredict."""
     front, back = ends
     is_hot = np.uint64(j < hot)
     place = back + is_hot * (front - back)
-    indices[place], values[place] = j, value
+    indices[place] = j
+    if values is not None:
+        values[place] = value
     return front + is_hot, back + is_hot - np.uint64(1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
+from hpcopt.kernels.jit import kernel
 from hpcopt.problems.features.pieces import Pieces
 from hpcopt.results.atomic import replacing
 from hpcopt.results.files import opened, read_datasets, write_contents
@@ -103,9 +104,22 @@ class SharedFile:
 def _windows(places: Array, shape: tuple[int, ...]) -> Iterator[tuple[slice, Array]]:
     """Yield each window of an array's rows, and which of `places` lie in it."""
     step = max(_WINDOW // max(math.prod(shape[1:]), 1), 1)
-    inside, count = np.flatnonzero(places < shape[0]), -(-shape[0] // step)
-    numbers = (places[inside] // step).astype(np.min_scalar_type(count))
-    ends = np.cumsum(np.bincount(numbers, minlength=count))
-    by_window = np.split(inside[np.argsort(numbers, kind="stable")], ends)
-    for first, mine in zip(range(0, shape[0], step), by_window, strict=False):
+    firsts = range(0, shape[0], step)
+    ends, order = np.zeros(len(firsts) + 2, np.int64), np.empty(places.size, np.min_scalar_type(places.size | 1 << 31))
+    _sort_by_window(places, shape[0], step, ends, order)
+    for first, mine in zip(firsts, np.split(order, ends), strict=False):
         yield slice(first, min(first + step, shape[0])), mine
+
+
+@kernel
+def _sort_by_window(places: Array, length: int, step: int, ends: Array, order: Array) -> None:
+    """Places outside the array come last. Unlike NumPy's sort, it needs no memory but the order's."""
+    beyond = ends.size - 2
+    for place in places:
+        ends[1 + (np.int64(place) // step if 0 <= place < length else beyond)] += 1
+    for k in range(beyond):
+        ends[k + 1] += ends[k]
+    for k in range(places.size):
+        window = np.int64(places[k]) // step if 0 <= places[k] < length else beyond
+        order[ends[window]] = k
+        ends[window] += 1

@@ -98,14 +98,15 @@ class Crew:
     def running(self, limit: int) -> Iterator[None]:
         """Start the other threads on the first `limit` rows. They stop at the exit, even on an error."""
         self.allow(limit)
-        self.work(0)  # compiles before any thread can fall behind
-        if self._order.size > self._design.buffering.block:  # or the caller takes all rows at once
+        if self.shared and self._order.size > self._design.buffering.block:  # or the caller takes all rows at once
+            self.work(0)  # compiles before any thread can fall behind
             self._helpers = self._design.team.start_helpers(lambda thread: self._work(thread, _UNBOUNDED, True))
         try:
             yield
         finally:
             self._cursor[_LIMIT] = self._cursor[_END] = 0
-            wait(self._helpers)
+            if self._helpers:
+                wait(self._helpers)
 
     def allow(self, limit: int) -> None:
         self._cursor[_LIMIT] = limit

@@ -7,7 +7,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.driver.descent import Stopwatch
 from hpcopt.kernels.vectors import inner
-from hpcopt.problems.column_store import combination, correlations, pass_cost
+from hpcopt.problems.column_store import combination, pass_cost
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
 from hpcopt.problems.terms import Evaluation
@@ -17,7 +17,7 @@ from hpcopt.solvers.parts.column_sweeps import Goal
 from hpcopt.solvers.parts.coordinate_descent import LEAST_BEND
 from hpcopt.solvers.parts.quadratic import terms_of
 
-_MOST_ENTRIES = 1 << 23  # all are copied, and one thread passes over them
+_MOST_ENTRIES = 1 << 23  # all are copied, and one thread sweeps over them
 _MOST_ROUNDS = 6
 _NEAR = 0.95  # of its penalty: a feature whose expected pull is this strong takes part in the sweeps
 
@@ -96,5 +96,5 @@ class SmallLasso:
             margins += rows.offsets
         slopes = margins - rows.targets
         pulls = slopes * self._shares
-        gradient = correlations(self._columns, pulls)
+        gradient = self._models.store.correlations(self._columns, pulls)
         return Evaluation(inner(pulls, slopes) / 2, gradient[:, None], margins[:, None], slopes[:, None])

@@ -11,14 +11,13 @@ from hpcopt.solvers.catalog import find_solver, solver_names
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.footprint import fitting_solvers
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import DualTuning
+from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning
 from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
 _TRIFLING_OPERATIONS = 1e6
 # What `dual-cd` or `lbfgs` typically costs, in passes: on many rows of few features, and on few rows.
 _CROWDED_PASSES, _FEW_ROWS_PASSES = 40, 30
-_BLOCKED_ENTRIES = 10**6  # with fewer, the exchanges of `dual-cd`'s dense block take longer than its steps
 _HESSIANS = 4  # that `newton` forms in all, since it takes in only the rows that have changed
 _TOO_HARD_BY_ROWS = 1e6
 _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as one with a corner
@@ -86,7 +85,7 @@ class _Choice:
             self.hardness > _TOO_HARD_BY_ROWS
             or not penalty.separable
             or self.trifling
-            or self.newton_passes < self.hardness / 2
+            or self.newton_passes < self.hardness / 2.5
         ):
             return [multipliers]
         return [
@@ -109,13 +108,14 @@ class _Choice:
         by_passes = tall and problem.loss.name in LOG_LINK_LOSSES
         by_rows = not (problem.loss.own_address or by_passes) and self.hardness <= 1000
         crowded = tall and self.hardness > 1.5
-        large = problem.design.entries > _BLOCKED_ENTRIES
+        large = problem.design.entries > BLOCKED_ENTRIES
         blocked = by_rows and crowded and large and DualTuning(problem, self.engine, penalty, 0).dense
         rivals = 200 if by_passes else _CROWDED_PASSES if crowded else min(9 * (1 + self.hardness), 200)
         by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
         sparse = penalty.l1 > 0 and penalty.low in (0, -math.inf) and penalty.high == math.inf
         if sparse and self.ranks == problem.classes == 1:
-            rivals = min(rivals, 15)  # coordinate descent needs few passes, whatever the hardness
+            # Coordinate descent needs few passes, whatever the hardness. On dense rows they lack the BLAS's speed.
+            rivals = min(rivals, 15) if problem.design.dense is None else 30
         if self.trifling or by_newton < rivals:
             return [newton, lbfgs]
         last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]

@@ -32,7 +32,7 @@ class Level(NamedTuple):
 class Merge(Protocol):
     """How the owners of features bring the record up to date with the sum of the ranks' changes.
 
-    `changes` may be overwritten.
+    `changes` and `squares` may be overwritten.
     """
 
     @property

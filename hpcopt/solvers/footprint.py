@@ -31,7 +31,7 @@ def bytes_needed(spec: SolverSpec, problem: LinearProblem) -> float:
     if spec.name == "newton":  # which refuses more weights by itself
         numbers += (_HESSIANS + team.threads) * min(design.d * problem.classes, 4096) ** 2
     held = (*design.rows, design.norms, design.counts, design.feature_ids, design.scales)
-    return 8.0 * numbers + sum(array.nbytes for array in held)
+    return 8.0 * numbers + sum(array.nbytes for array in held if array.strides[0])
 
 
 def fitting_solvers(names: Sequence[str], problem: LinearProblem, options: Options) -> list[str]:

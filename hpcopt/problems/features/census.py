@@ -78,10 +78,13 @@ def tally(counts: Array) -> Array:
 
 @kernel
 def _tally(counts: Array, edges: Array, sizes: Array) -> None:
-    for j in range(counts.size):
-        count = int(np.int64(counts[j]))
-        low, high = min(count, _EXACT), edges.size
-        while count >= _EXACT and high - low > 1:
+    for j in range(np.uint64(counts.size)):
+        count = np.uint64(counts[j])
+        if count < np.uint64(_EXACT):
+            sizes[count] += 1
+            continue
+        low, high = _EXACT, edges.size
+        while high - low > 1:
             middle = (low + high) // 2
-            low, high = (middle, high) if edges[middle] <= count else (low, middle)
+            low, high = (middle, high) if edges[middle] <= np.int64(count) else (low, middle)
         sizes[low] += 1

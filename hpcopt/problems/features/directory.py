@@ -120,15 +120,16 @@ def _end_of_block(ids: Array, first: int) -> int:
 
 @kernel
 def _enrol(book: Array, slots: Array, counts: Array, rank: int) -> None:
-    for k in range(slots.size):
+    for k in range(np.uint64(slots.size)):
         slot = slots[k]
         book[slot, _COUNT] += counts[k]
         book[slot, _HOLDERS] += 1
-        book[slot, _OWNER] = max(book[slot, _OWNER], rank * takes_over(slot, rank, book[slot, _HOLDERS]))
+        if rank:
+            book[slot, _OWNER] = max(book[slot, _OWNER], rank * takes_over(slot, rank, book[slot, _HOLDERS]))
 
 
 @kernel
 def _answer(book: Array, slots: Array, ranks: int, counts: Array, owners: Array) -> None:
-    for k in range(slots.size):
+    for k in range(np.uint64(slots.size)):
         counts[k] = book[slots[k], _COUNT]
         owners[k] = max(book[slots[k], _OWNER], ranks * (book[slots[k], _HOLDERS] == 1))

@@ -97,8 +97,9 @@ class Layout:
 
     def owned_ids(self) -> Array:
         """Return the input's ids of the `owned_rows`, of which the intercept has none."""
-        rows = self.owned_rows[0 if self.team.rank else self.reserved :]
-        return self.ids if self.team.size == 1 else self.ids[rows - np.uint32(self.reserved)]
+        if self.team.size == 1:
+            return self.ids
+        return take_rows(self.ids, self.owned_rows[0 if self.team.rank else self.reserved :] - np.uint32(self.reserved))
 
     def inner(self, left: Array, right: Array, first: int = 0) -> float:
         """Return the product of two vectors over all ranks, without their `first` rows, which are in the head."""
@@ -146,7 +147,7 @@ class Layout:
 @kernel
 def _inner_of_rows(left: Array, right: Array, rows: Array) -> float:
     total = 0.0
-    for c in range(left.shape[1]):
-        for k in range(rows.size):
+    for c in range(np.uint64(left.shape[1])):
+        for k in range(np.uint64(rows.size)):
             total += left[rows[k], c] * right[rows[k], c]
     return total

@@ -7,6 +7,7 @@ from hpcopt.datasets.shard import Shard
 from hpcopt.kernels.intrinsics import prefetch
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import four_at
+from hpcopt.kernels.scatter import put_rows, take_rows
 from hpcopt.problems.features.census import Census, Spread, tally
 from hpcopt.problems.features.directory import consult
 from hpcopt.problems.features.layout import Layout
@@ -52,7 +53,16 @@ def number_features(
     held = np.flatnonzero(is_held).astype(np.uint32)
     ids, numbers = slots.ids_at(held), np.empty(slots.size, np.uint32)
     layout = lay_out(
-        team, ids, counts[held], shard.features, shard.total_rows, reserved, keep_unused, spread, slots, numbers
+        team,
+        ids,
+        take_rows(counts, held),
+        shard.features,
+        shard.total_rows,
+        reserved,
+        keep_unused,
+        spread,
+        slots,
+        numbers,
     )
     return layout, indices, numbers
 
@@ -75,7 +85,7 @@ def lay_out(
     keys = np.empty_like(found.counts)
     _sorting_keys(found.counts, found.owners, 0 if spread.whole else min(seldom, _RARE), team.size, keys)
     order, sorted_counts, places = _by_falling_count(keys, rows, reserved, keep_unused)
-    _put(numbers, slots.of(ids), places if found.ids is ids else places[np.searchsorted(found.ids, ids)])
+    put_rows(numbers, slots.of(ids), places if found.ids is ids else places[np.searchsorted(found.ids, ids)])
     layout = Layout(team, np.empty_like(order), sorted_counts, found.census, spread)
     owners = np.empty(order.size, found.owners.dtype)
     columns = (found.ids, found.counts, found.owners), (layout.ids, sorted_counts[reserved:], owners)
@@ -90,32 +100,27 @@ def lay_out(
     asked = np.split(tail_ids, starts[1:-1])
     asked[team.rank] = tail_ids[:0]
     layout.by_owner.extend(np.split(tail_rows, starts[1:-1]))
-    layout.by_holder.extend(numbers.take(slots.of(theirs)) for theirs in team.swap(asked))
+    layout.by_holder.extend(take_rows(numbers, slots.of(theirs)) for theirs in team.swap(asked))
     return layout
 
 
 def _by_falling_count(counts: Array, rows: int, reserved: int, keep_unused: bool) -> tuple[Array, Array, Array]:
     """Return the order of `counts`, them in that order after the `reserved` full ones, and each one's place there."""
-    order = np.empty(counts.size if keep_unused else np.count_nonzero(counts), np.uint32)
+    # The unused features all go to one spare place, which takes no branch.
+    order = np.empty((counts.size if keep_unused else np.count_nonzero(counts)) + 1, np.uint32)
     all_counts, places = np.empty(reserved + order.size, np.int64), np.empty(counts.size, np.uint32)
     all_counts[:reserved], sorted_counts = rows, all_counts[reserved:]
     tied = _bucket_sort(counts, np.zeros(_BUCKETS + 1, np.int64), reserved, order, sorted_counts, places)
     by_count = np.argsort(-sorted_counts[:tied], kind="stable")
     order[:tied], sorted_counts[:tied] = order[by_count], sorted_counts[by_count]
     places[order[:tied]] = np.arange(reserved, reserved + tied)
-    return order, all_counts, places
-
-
-@kernel
-def _put(table: Array, slots: Array, values: Array) -> None:
-    for k in range(slots.size):
-        table[slots[k]] = values[k]
+    return order[:-1], all_counts[:-1], places
 
 
 @kernel
 def _sorting_keys(counts: Array, owners: Array, rare: int, ranks: int, keys: Array) -> None:
     """Counts below `rare` give way to the owner, and features with no other holder come last. Unused ones keep 0."""
-    for k in range(counts.size):
+    for k in range(np.uint64(counts.size)):
         count = np.int64(counts[k])
         keys[k] = (count + ranks + 1 if count >= rare else ranks + 1 - np.int64(owners[k])) * (count > 0)
 
@@ -123,17 +128,17 @@ def _sorting_keys(counts: Array, owners: Array, rare: int, ranks: int, keys: Arr
 @kernel
 def _arrange(order: Array, found: _Columns, arranged: _Columns, rank: int, ranks: int) -> None:
     ids, counts, owners = arranged
-    for k in range(order.size):
+    for k in range(np.uint64(order.size)):
         owner = np.int64(found[2][order[k]])
         ids[k], counts[k], owners[k] = found[0][order[k]], found[1][order[k]], rank if owner == ranks else owner
 
 
 @kernel
 def _sort_by_owner(owners: Array, ids: Array, first_row: int, at: Array, rows: Array, sorted_ids: Array) -> None:
-    for k in range(owners.size):
+    for k in range(np.uint64(owners.size)):
         place = np.uint64(at[owners[k]])
         at[owners[k]] += 1
-        rows[place], sorted_ids[place] = first_row + k, ids[k]
+        rows[place], sorted_ids[place] = first_row + np.int64(k), ids[k]
 
 
 @kernel
@@ -157,16 +162,16 @@ def _bucket_sort(
     counts: Array, starts: Array, reserved: int, feature_ids: Array, sorted_counts: Array, new_numbers: Array
 ) -> int:
     """Sort by falling count, but for the leading features that share the top bucket. Return how many those are."""
-    top = _BUCKETS - 1
-    for j in range(counts.size):
-        starts[_BUCKETS - min(int(np.int64(counts[j])), top)] += 1
+    top, buckets = np.uint64(_BUCKETS - 1), np.uint64(_BUCKETS)
+    for j in range(np.uint64(counts.size)):
+        starts[buckets - min(np.uint64(counts[j]), top)] += 1
     tied = starts[1]
     for bucket in range(_BUCKETS):
         starts[bucket + 1] += starts[bucket]
-    for j in range(counts.size):
-        bucket = top - min(int(np.int64(counts[j])), top)
-        place = starts[bucket]
-        if place < feature_ids.size:
-            starts[bucket] = place + 1
-            feature_ids[place], sorted_counts[place], new_numbers[j] = j, counts[j], place + reserved
+    for j in range(np.uint64(counts.size)):
+        own = top - min(np.uint64(counts[j]), top)
+        place = starts[own]
+        starts[own] = place + 1
+        at = np.uint64(min(place, feature_ids.size - 1))
+        feature_ids[at], sorted_counts[at], new_numbers[j] = j, counts[j], place + reserved
     return tied

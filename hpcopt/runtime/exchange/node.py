@@ -25,7 +25,7 @@ class Node:
         self, layout: Layout, columns: int, topology: str, ring_bytes: int | None = None, kind: type[Replica] = Replica
     ) -> None:
         assert isinstance(layout.team, MpiTeam)
-        self.columns, self.published = columns, 0
+        self._layout, self.columns, self.published = layout, columns, 0
         self.replica = kind((layout.counts.size, columns))
         self._head = TOPOLOGIES[topology](layout, self.replica)
         self._tail_for = cache(partial(Tail, layout, self.replica))
@@ -41,7 +41,9 @@ class Node:
         """The holders of each feature must agree on it, and nothing of the last sweep may be under way."""
         self._exchanges, self.published = sweep.exchanges, 0
         self._tail = self._tail_for(not sweep.merge.wants_squares)
-        self.replica.attach(table, shared, self._tail.end)
+        tiers = (self._layout.tier_of(exchange, sweep.exchanges) for exchange in range(1, sweep.exchanges))
+        early = self._layout.tiers[max(tiers, default=0)]
+        self.replica.attach(table, shared, min(early, self._tail.end), self._tail.end)
         self._head.begin(self.mailboxes, sweep)
         self._tail.begin(self.mailboxes, sweep)
 

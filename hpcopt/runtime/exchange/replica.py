@@ -15,10 +15,18 @@ class Replica:
         self.accounted = np.empty(shape)  # the table, less the changes not yet taken
         self.record = np.empty(shape)  # true in the rows that this rank owns
 
-    def attach(self, table: Array, shared: bool, end: int) -> None:
-        """Begin a sweep that exchanges rows before `end`. `shared` says that other threads write to the table."""
-        self.table, self.shared, self.working = table, shared, True
-        self.accounted[:end] = self.record[:end] = table[:end]
+    def attach(self, table: Array, shared: bool, early: int, end: int) -> None:
+        """Begin a sweep that exchanges rows before `end`, and those from `early` on only at its last exchange.
+
+        `shared` says that other threads write to the table.
+        """
+        self.table, self.shared, self.working, self._early = table, shared, True, early
+        self.accounted[:end], self.record[:early] = table[:end], table[:early]
+
+    def last_record(self) -> Array:
+        """Return the record for the last exchange, after its changes were taken. Most rows are as the sweep began."""
+        self.accounted[: self._early] = self.record[: self._early]
+        return self.accounted
 
     def route(self, rows: Array | None) -> "Route":
         return Route(self, rows)
@@ -62,7 +70,7 @@ def _place(rows: Array | None, k: int, width: int) -> np.uint64:
     """Return where a route's k-th number stands in the flat table."""
     if rows is None:
         return np.uint64(k)
-    return np.uint64(rows[k]) if width == 1 else np.uint64(rows[k // width] * width + k % width)
+    return np.uint64(rows[np.uint64(k)]) if width == 1 else np.uint64(rows[k // width] * width + k % width)
 
 
 @exact_kernel
@@ -71,7 +79,7 @@ def _take(table: Array, accounted: Array, rows: Array | None, changes: Array, wo
     for k in range(out.size):
         at = _place(rows, k, width)
         value = table[at]
-        out[k] = value - accounted[at]
+        out[np.uint64(k)] = value - accounted[at]
         if working:
             accounted[at] = value
 

@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.scatter import put_rows, take_rows
 from hpcopt.problems.features.layout import Layout
@@ -76,11 +75,12 @@ class Tail:
 
     def _settle(self, tier: int, total: Array) -> None:
         """Add the holders' changes to the owner's own, bring the record up to date, and tell them."""
-        merge, record, rows = self._sweep.merge, self._replica.record, self._owned[: len(total)]
+        merge, rows = self._sweep.merge, self._owned[: len(total)]
+        record = self._replica.record if self._replica.working or self._unsettled else self._replica.last_record()
         squares = np.square(total) if merge.wants_squares else total[:0]
-        for holder, count in self._holders[tier]:
-            theirs = self._post.inbox(holder, TAIL_CHANGES).popleft().reshape(count, -1)
-            _gather(total, squares, self._places[holder], theirs)
+        for holder, _ in self._holders[tier]:
+            theirs = self._post.inbox(holder, TAIL_CHANGES).popleft()
+            _gather(total.reshape(-1), squares.reshape(-1), self._places[holder], theirs, total.shape[1])
         merge.into_tail(record, rows, total, squares, self._sweep.epochs)
         settled = take_rows(record, rows, out=total)
         for holder, count in self._holders[tier]:
@@ -103,10 +103,11 @@ def _due(lists: list[Array], tiers: list[int]) -> list[Due]:
 
 
 @kernel
-def _gather(total: Array, squares: Array, places: Array, changes: Array) -> None:
-    for c in range(changes.shape[1]):
-        for k in range(len(changes)):
-            keep_loop_plain()
-            total[places[k], c] += changes[k, c]
+def _gather(total: Array, squares: Array, places: Array, changes: Array, width: int) -> None:
+    """The tables are flat."""
+    for c in range(np.uint64(width)):
+        for k in range(np.uint64(changes.size // width)):
+            at, change = places[k] * np.uint64(width) + c, changes[k * np.uint64(width) + c]
+            total[at] += change
             if squares.size:
-                squares[places[k], c] += changes[k, c] ** 2
+                squares[at] += change * change

@@ -34,8 +34,8 @@ from hpcopt.solvers.options import Options
 class _Versions(Replica):
     """Keeps the master's versions as they arrive, and adds nothing of the rank's own to them."""
 
-    def attach(self, table: Array, shared: bool, end: int) -> None:
-        super().attach(table, shared, end)
+    def attach(self, table: Array, shared: bool, early: int, end: int) -> None:
+        super().attach(table, shared, early, end)
         self.arrived, self.dropped = deque([table.copy()]), 0
 
     def route(self, rows: Array | None) -> Route:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.vectors import inner
-from hpcopt.problems.column_store import Columns, ColumnStore, combination, gram_by_blocks, moments, pass_cost
+from hpcopt.problems.column_store import Columns, ColumnStore, combination, gram_by_blocks, pass_cost
 from hpcopt.problems.design import Design
 from hpcopt.solvers.parts.column_sweeps import ColumnModel, Goal, sweep_columns
 from hpcopt.solvers.parts.quadratic import Kinks, minimise_quadratic
@@ -61,7 +61,7 @@ class ModelSolver:
     def minimise(self, features: Array, bends: Array, slopes: Slopes, start: Array, goal: Goal) -> Step:
         gradient, shift, l2, kinks = slopes
         columns, total = self.store.columns(features), float(bends.sum())
-        means, squares = moments(columns, bends)
+        means, squares = self.store.moments(columns, bends)
         mean, none = means / math.sqrt(total), np.zeros(start.size)
         centre, uncentred = (none, mean) if shift is None else (mean, none)
         diagonal = np.maximum(squares - centre**2, _DAMPING * squares) + l2 + 1e-300

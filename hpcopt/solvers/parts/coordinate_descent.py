@@ -10,7 +10,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import Rows
 from hpcopt.kernels.vectors import inner
-from hpcopt.problems.column_store import correlations, pass_cost
+from hpcopt.problems.column_store import pass_cost
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
@@ -102,7 +102,7 @@ class CoordinateDescent:
             lifted += length * step.lift
             raised = min(max(damping, 1e-6) / (length + 1e-3), 1.0)
             damping = max(damping / 10, _LEAST_DAMPING) if length > 0.2 else raised
-            gradient = correlations(columns, point.pulls)
+            gradient = models.store.correlations(columns, point.pulls)
             models.work += pass_cost(columns, design.n)
         found = np.zeros_like(weights)
         found[features, 0] = point.x

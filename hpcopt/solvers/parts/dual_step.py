@@ -18,8 +18,10 @@ from hpcopt.kernels.rows import (
     add,
     add_entries,
     add_offset,
+    add_segment,
     add_to_classes,
     dot_vector,
+    four_at,
     load_margins,
     next_row,
     segment,
@@ -27,13 +29,15 @@ from hpcopt.kernels.rows import (
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 
-BATCH_ROWS = 8
+NOTED_ROWS = 128
+_ALONE, _FROZEN, _SHARED, _DENSE = range(4)
+_Tables = tuple[Any, Any, int]  # pointers to the frozen weights and to all, and how many are frozen
 
 
 @struct
 class DualRule(NamedTuple):
     ascend: LossCall
-    loss: LossCall
+    losses: LossCall  # the loop over `evaluate`
     penalty: Penalty  # with l1 divided by l2
     first_penalised: int
     gain: float  # of a thread's own changes to the buffered features
@@ -45,48 +49,84 @@ class DualRule(NamedTuple):
     plain: bool  # the weights are v itself
     dense: bool  # every row holds all features, as hot ones
     tally: bool  # also add up the online loss
-    batch: int  # rows of one class and plain weights that see none of one another's steps; at most BATCH_ROWS
-    scratch: Array  # (threads, BATCH_ROWS or more)
+    scratch: Array  # (threads, 4, NOTED_ROWS)
 
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        if self.plain and view.slopes.size == 1:
-            for start in range(first, last, self.batch):
-                self.run_batch(rows, view, order, start, min(start + self.batch, last))
-        else:
+        if not (self.plain and view.slopes.size == 1):
             self.run_in_general(rows, view, order, first, last)
+            return
+        # Each layout gets a loop of its own, which then keeps all that it needs in registers.
+        for start in range(first, last, NOTED_ROWS):
+            end = min(start + NOTED_ROWS, last)
+            if self.dense:
+                self.run_plain(rows, view, order, start, end, _DENSE)
+            elif view.shared:
+                self.run_plain(rows, view, order, start, end, _SHARED)
+            elif self.frozen.size:
+                self.run_plain(rows, view, order, start, end, _FROZEN)
+            else:
+                self.run_plain(rows, view, order, start, end, _ALONE)
+            if self.tally or self.last_margins.size:
+                self.note_margins(rows, view, order, start, end)
 
-    def run_batch(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        """With the frequent features frozen, rows hardly affect one another, so their exponentials can overlap."""
-        numbers, gap = pointer_to(self.scratch, (view.thread, 0)), 0.0
+    def run_plain(self, rows: Rows, view: View, order: Array, first: int, last: int, layout: int) -> None:
+        """For one class and weights that are v itself. The margins stay in the scratch."""
+        margins, slopes, gap = pointer_to(self.scratch, (view.thread, 0, 0)), pointer_to(self.slopes, (0, 0)), 0.0
+        hot, cold = pointer_to(view.hot, (0, 0)), pointer_to(view.cold, (0, 0))
+        seen = pointer_to(self.frozen, (0, 0)) if self.frozen.size else hot
         for k in range(first, last):
-            i = np.uint64(self.next_row(rows, view, order, k))
-            numbers[k - first] = self.margin(rows, view, i) + (rows.offsets[i] if rows.offsets.size else 0.0)
-        for k in range(first, last):
-            i, margin = np.uint64(order[np.uint64(k)]), ahead_by(numbers, k - first)
-            if self.last_margins.size or self.tally:
-                view.margins[0] = margin[0]
-                self.note(rows, view, i)
-            slope = pointer_to(self.slopes, (i, 0))
-            old = slope[0]
-            gap += rows.weights[i] * self.ascend.ascend_at(rows.targets[i], margin, slope, self.stiffness[i])
-            margin[0] = (old - slope[0]) * (rows.weights[i] * self.scale)
-        for k in range(first, last):
-            if numbers[k - first] != 0:
-                self.add(rows, view, np.uint64(order[np.uint64(k)]), numbers[k - first])
+            i = np.uint64(self.next_row(rows, view, order, k, layout == _DENSE))
+            start, middle, end = _bounds(rows, i)
+            if layout == _DENSE:
+                margin = _dot_dense(seen, pointer_to(rows.values, start), end - start)
+            elif layout == _ALONE:
+                margin = dot_vector(cold, rows, start, end)
+            elif layout == _FROZEN:
+                margin = _dot_either((seen, cold, self.frozen.size), rows, start, end)
+            else:
+                margin = dot_vector(seen, rows, start, middle) + dot_vector(cold, rows, middle, end)
+            margins[k - first], old = margin + rows.offsets[i] if rows.offsets.size else margin, slopes[i]
+            at = ahead_by(margins, k - first), ahead_by(slopes, np.int64(i))
+            gap += rows.weights[i] * self.ascend.ascend_at(rows.targets[i], at[0], at[1], self.stiffness[i])
+            amount = (old - slopes[i]) * (rows.weights[i] * self.scale)
+            if amount == 0:
+                continue
+            if layout == _DENSE:
+                _add_dense(hot, pointer_to(rows.values, start), end - start, amount * self.gain)
+            elif layout == _SHARED:
+                add_entries(hot, rows, start, middle, amount * self.gain)
+                for p in range(middle, end):
+                    add(view.cold, rows.indices[p], 0, amount * rows.values[p], True)
+            else:
+                add_entries(cold, rows, start, end, amount)
         view.totals[GAP_SEEN] += gap
+
+    def note_margins(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
+        """The losses of many rows together take vector instructions."""
+        margins, targets, weights, slopes = _lines(self.scratch, view.thread)
+        for k in range(last - first):
+            i = np.uint64(order[np.uint64(first + k)])
+            targets[k], weights[k] = rows.targets[i], rows.weights[i]
+            if self.last_margins.size:
+                self.last_margins[i] = margins[k]
+        if self.tally:
+            view.totals[LOSS_PAID] += self.losses.over_pointers(targets, weights, margins, slopes, last - first, 1)
 
     def run_in_general(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         classes, gap = view.slopes.size, 0.0
         hot = self.frozen if self.frozen.size else view.hot
         seen = View(hot, view.cold, view.shared, view.margins, view.slopes, view.totals, view.thread)
         for k in range(first, last):
-            i = self.next_row(rows, view, order, k)
+            i = self.next_row(rows, view, order, k, False)
             if self.plain:
                 load_margins(rows, seen, i, 0)
             else:
                 self.load_thresholded_margins(rows, seen, i)
             add_offset(rows, view, i)
-            self.note(rows, view, np.uint64(i))
+            if self.last_margins.size:
+                self.last_margins[i] = view.margins[0]
+            if self.tally:
+                view.totals[LOSS_PAID] += self.losses.at_view(rows, i, view)
             for c in range(classes):
                 keep_loop_plain()
                 view.slopes[c] = self.slopes[i, c]
@@ -99,44 +139,15 @@ class DualRule(NamedTuple):
             if classes > 1:
                 self.add_to_all_classes(rows, view, i)
             elif view.slopes[0] != 0:
-                self.add(rows, view, np.uint64(i), view.slopes[0])
+                for part in (HOT, COLD):
+                    add_segment(rows, view, i, part, 0, view.slopes[0] * (self.gain if part == HOT else 1.0))
         view.totals[GAP_SEEN] += gap
 
-    def next_row(self, rows: Rows, view: View, order: Array, k: int) -> int:
+    def next_row(self, rows: Rows, view: View, order: Array, k: int, dense: bool) -> int:
         soon = order[np.uint64(min(k + 16, order.size - 1))]
         prefetch(self.slopes, (soon, 0))
         prefetch(self.stiffness, soon)
-        return next_row(rows, view, order, k)
-
-    def note(self, rows: Rows, view: View, i: Any) -> None:
-        if self.last_margins.size:
-            self.last_margins[i] = view.margins[0]
-        if self.tally:
-            view.totals[LOSS_PAID] += rows.weights[i] * self.loss.evaluate(rows.targets[i], view)
-
-    def margin(self, rows: Rows, view: View, i: Any) -> float:
-        start, middle, end = _bounds(rows, i)
-        hot = pointer_to(self.frozen, (0, 0)) if self.frozen.size else pointer_to(view.hot, (0, 0))
-        if self.dense:
-            total = 0.0
-            for j in range(end - start):
-                total += rows.values[start + j] * hot[j]
-            return total
-        cold = pointer_to(view.cold, (0, 0))
-        if self.frozen.size or view.shared:
-            return dot_vector(hot, rows, start, middle) + dot_vector(cold, rows, middle, end)
-        return dot_vector(cold, rows, start, end)
-
-    def add(self, rows: Rows, view: View, i: Any, amount: float) -> None:
-        """A lone thread has one table, and no gain."""
-        (start, middle, end), hot, gained = _bounds(rows, i), pointer_to(view.hot, (0, 0)), amount * self.gain
-        if self.dense:
-            for j in range(end - start):
-                hot[j] += gained * rows.values[start + j]
-            return
-        add_entries(hot, rows, start, middle if view.shared else end, gained)
-        for p in range(middle, end if view.shared else middle):
-            add(view.cold, rows.indices[p], 0, amount * rows.values[p], True)
+        return next_row(rows, view, order, k, dense)
 
     def add_to_all_classes(self, rows: Rows, view: View, i: int) -> None:
         for part in (HOT, COLD):
@@ -163,6 +174,47 @@ class DualRule(NamedTuple):
 def _bounds(rows: Rows, i: Any) -> tuple[Any, Any, Any]:
     own = pointer_to(rows.bounds, i + i)
     return own[0], own[1], own[2]
+
+
+@inline
+def _lines(scratch: Array, thread: int) -> tuple[Any, Any, Any, Any]:
+    first = pointer_to(scratch, (thread, 0, 0))
+    return first, ahead_by(first, NOTED_ROWS), ahead_by(first, 2 * NOTED_ROWS), ahead_by(first, 3 * NOTED_ROWS)
+
+
+@inline
+def _dot_either(tables: _Tables, rows: Rows, p: Any, end: Any) -> float:
+    """Choosing a table for each entry costs less than the mispredicted end of a second loop."""
+    a = b = c = d = 0.0
+    while p + np.uint64(4) <= end:
+        keep_loop_plain()
+        j, values = four_at(rows.indices, p), four_at(rows.values, p)
+        a, b = a + values[0] * _weight(tables, j[0]), b + values[1] * _weight(tables, j[1])
+        c, d = c + values[2] * _weight(tables, j[2]), d + values[3] * _weight(tables, j[3])
+        p += np.uint64(4)
+    for q in range(p, end):
+        keep_loop_plain()
+        a += rows.values[q] * _weight(tables, rows.indices[q])
+    return (a + b) + (c + d)
+
+
+@inline
+def _weight(tables: _Tables, j: int) -> float:
+    return (tables[0] if j < tables[2] else tables[1])[j]
+
+
+@inline
+def _dot_dense(weights: Any, values: Any, size: Any) -> float:
+    total = 0.0
+    for j in range(size):
+        total += values[j] * weights[j]
+    return total
+
+
+@inline
+def _add_dense(weights: Any, values: Any, size: Any, amount: float) -> None:
+    for j in range(size):
+        weights[j] += amount * values[j]
 
 
 @kernel

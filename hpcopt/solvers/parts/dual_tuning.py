@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from hpcopt.problems.design import Design
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.engine import Engine
-from hpcopt.solvers.parts.head_metric import HeadMetric, block_load
+from hpcopt.solvers.parts.head_metric import HeadMetric, block_load, split_norms
 from hpcopt.solvers.parts.lagging import Lagging
 
 _LEAST_ROWS, _LEAST_ENTRIES, _SAMPLED_SHARE = (1024, 8192), 1 << 18, 1 / 64
 # A dense block is worth its cost where it holds this share of the rows' squares, and takes about a pass to form. It
 # needs a larger sample, since a direction that the sample misses is left undamped.
 _BLOCK_SHARE, _BLOCK_SAMPLED_SHARE, _FREE_PAIRS = 0.6, 1 / 4, 1e7
+BLOCKED_ENTRIES = 10**6  # with fewer, the exchanges of a dense block take longer than the steps
 _STALE = 0.25  # the change in the rows' responses that calls for a new tuning
 # An exchange removes this share of the most that its delay would let it remove without oscillating for ever.
 # Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and twice the rows.
@@ -57,21 +59,29 @@ class DualTuning:
         self._scale = 1 / (problem.penalty.l2 * design.n)
         self._metric: HeadMetric | None = None
         self._responses = np.empty(0)  # at the weights of the last tuning
+        self._next: Callable[[float], Array] | None = None  # at those that were found to have drifted
+
+    @cached_property
+    def _norms(self) -> Array:
+        return split_norms(self._design, _LEAST_FELT)
 
     def has_drifted(self, weights: Array) -> bool:
         """Say whether the rows' curvature has changed enough for a new tuning. It is asked after one."""
-        now, team = self._responses_at(weights)(1.0), self._design.team
-        return team.combined(np.abs(now - self._responses).sum() - _STALE * now.sum()) > 0
+        responses, team = self._responses_at(weights), self._design.team
+        now = responses(1.0)
+        drifted = team.combined(np.abs(now - self._responses).sum() - _STALE * now.sum()) > 0
+        self._next = responses if drifted else None
+        return drifted
 
     def tuned(self, weights: Array, lag: Array, caution: int) -> tuple[Lagging, Array]:
         """Return the merge for the rows' curvature at `weights`, and each row's squared norm as its step is to see it.
 
         Each degree of `caution` halves the moves of the weights, and shortens the rows' steps.
         """
-        design, rate, responses = self._design, self._rate / 2**caution, self._responses_at(weights)
-        self._responses = responses(1.0)
+        design, rate, responses = self._design, self._rate / 2**caution, self._next or self._responses_at(weights)
+        self._responses, self._next = responses(1.0), None
         if self._metric is None or self.dense:
-            self._metric = HeadMetric(design, self._sample, self._responses / rate, self.dense)
+            self._metric = HeadMetric(design, self._sample, self._norms, self._responses / rate, self.dense)
         self._metric.rescale(self._responses / rate)
         for _ in range(3):  # longer steps make the features stiffer, so that a row feels less of them
             felt = design.team.agreed(min(max(self._felt * self._metric.share_felt(), _LEAST_FELT), 1.0))
@@ -90,12 +100,12 @@ class DualTuning:
             wariness,
         )
         allowance = (1.0, 1.0) if self.dense else _ALLOWANCE
-        return merge, design.norms @ (np.multiply((felt, 1.0), allowance) * 1.5**caution)
+        return merge, self._norms @ (np.multiply((felt, 1.0), allowance) * 1.5**caution)
 
     def _responses_at(self, weights: Array) -> Callable[[float], Array]:
         """Return how far each sampled row's step answers its margin, given the share of its frozen entries felt."""
         design, classes = self._design, self._problem.classes
-        norms, shares = design.norms[self._sample], design.rows.weights[self._sample] * self._scale
+        norms, shares = self._norms.take(self._sample, 0), design.rows.weights[self._sample] * self._scale
         margins = np.zeros((self._sample.size, classes))
         if design.has_offsets or weights[:64].any() or weights.any():
             _sample_margins(design.rows, new_view(weights, weights, classes), self._sample, margins)

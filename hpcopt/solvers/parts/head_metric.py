@@ -9,12 +9,13 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import HOT, Rows
+from hpcopt.kernels.rows import COLD, HOT, Rows
 from hpcopt.problems.design import Design
 from hpcopt.problems.hessian import solve_factored
 from hpcopt.problems.spectrum import sketch
 
-_BLOCK = 512
+_BLOCK = 500  # with a power of two, the columns of its matrix would collide in the cache
+_CACHED_BLOCK = 128
 _SKETCHED_ROWS = 1 << 14
 # A direction is treated apart once it is this much stiffer than the diagonal says.
 _STIFFER = 1.8
@@ -30,18 +31,31 @@ def block_load(design: Design, sample: Array) -> tuple[float, float]:
     return design.team.agreed(squares / (whole or 1.0)), pairs / rows
 
 
+def split_norms(design: Design, least_felt: float) -> Array:
+    """Return each row's squares in features that the metric damps, and in the rest.
+
+    A lone rank freezes more features than the stiff. They count as damped as far as any step allows for them.
+    """
+    if (size := design.layout.stiff) >= design.buffering.hot:
+        return design.norms
+    norms = design.norms.copy()
+    design.map(lambda first, last: _move_squares(design.rows, size, least_felt, first, last, norms))
+    return norms
+
+
 def _stiff_features(design: Design) -> int:
-    return min(design.layout.stiff, design.buffering.hot)
+    """Those that are frozen anyway may fill the block, which then sees how they go together."""
+    return min(max(design.layout.stiff, _BLOCK), design.buffering.hot)
 
 
 class HeadMetric:
     """Making it is collective. Only rank 0 needs `times`."""
 
-    def __init__(self, design: Design, sample: Array, responses: Array, dense: bool) -> None:
+    def __init__(self, design: Design, sample: Array, norms: Array, responses: Array, dense: bool) -> None:
         """`responses` are those of this rank's rows `sample`, over the rate an epoch at which errors are to fall."""
         team, rows = design.team, design.rows
         self.size = size = _stiff_features(design)
-        own = [sample.size, responses.sum(), responses @ design.norms[sample, HOT]]
+        own = [sample.size, responses.sum(), responses @ norms[sample, HOT]]
         sampled, self._total, hot_squares = team.reduce(np.array(own))
         self._team, self._hot_squares, factors = (
             team,
@@ -103,7 +117,8 @@ class _Inverse:
     def __init__(self, inverse_diagonal: Array, block: Array, directions: Array) -> None:
         self._inverse_diagonal = inverse_diagonal[:, None]
         block[np.diag_indices(len(block))] += 1 + 1e-12 * block.diagonal()
-        self._factor = np.linalg.cholesky(block)
+        # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
+        self._factor = np.linalg.cholesky(block).astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
         solved = self.without_directions(directions)
         stiffness, rotation = np.linalg.eigh(directions.T @ solved)
         kept = stiffness > _STIFFER
@@ -122,6 +137,18 @@ class _Inverse:
         if len(self._corrections):
             solved -= np.dot(self._corrections.T, np.dot(self._corrections, vectors))
         return solved
+
+
+@kernel
+def _move_squares(rows: Rows, size: int, least_felt: float, first: int, last: int, norms: Array) -> None:
+    for i in range(first, last):
+        rest = 0.0
+        for p in range(rows.bounds[2 * i], rows.bounds[2 * i + 1]):
+            keep_loop_plain()
+            rest += np.float64(rows.values[p]) ** 2 * (rows.indices[p] >= size)
+        moved = max(rest - least_felt * (norms[i, HOT] - rest), 0.0)
+        norms[i, HOT] -= moved
+        norms[i, COLD] += moved
 
 
 @kernel

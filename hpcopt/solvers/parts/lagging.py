@@ -13,7 +13,6 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import threshold
-from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import kernel
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.penalty import Penalty
@@ -38,7 +37,7 @@ class Lagging:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
         self._pull, self._wariness = pull, wariness
-        self._tiers = np.array(layout.tiers)
+        self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
@@ -58,7 +57,7 @@ class Lagging:
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
         periods = np.minimum(self._periods, epochs)
-        _follow(record, self._lag, rows, changes, squares, self._tiers, periods, self._wariness)
+        _follow(record, self._lag, rows, changes, squares, rows.searchsorted(self._tiers), periods, self._wariness)
 
 
 @kernel
@@ -84,21 +83,21 @@ def _follow(
     rows: Array,
     changes: Array,
     squares: Array,
-    tiers: Array,
+    ends: Array,
     periods: Array,
     wariness: float,
 ) -> None:
     """The square of the ranks' sum over the sum of their squares is about 1, or the number that made one change."""
-    for c in range(changes.shape[1]):
-        tier = 0
-        for k in range(rows.size):
-            keep_loop_plain()
-            j, change = rows[k], changes[k, c]
-            while j >= tiers[tier]:
-                tier += 1
-            apart = squares[k, c] + 1e-300
-            move = (change + periods[tier] * lag[j, c]) * (
-                apart / (apart + wariness * max(change * change - apart, 0.0))
-            )
-            record[j, c] += move
-            lag[j, c] += change - move
+    sums, shares = changes.reshape(-1), squares.reshape(-1)
+    for k in range(np.uint64(sums.size)):
+        apart = shares[k] + 1e-300
+        shares[k] = apart / (apart + wariness * max(sums[k] * sums[k] - apart, 0.0))
+    weights, lags, width = record.reshape(-1), lag.reshape(-1), np.uint64(lag.shape[1])
+    for tier in range(periods.size):
+        period, first, last = periods[tier], np.uint64(ends[tier - 1] if tier else 0), np.uint64(ends[tier])
+        for c in range(width):
+            for k in range(first, last):
+                at, change = rows[k] * width + c, sums[k * width + c]
+                move = (change + period * lags[at]) * shares[k * width + c]
+                weights[at] += move
+                lags[at] += change - move

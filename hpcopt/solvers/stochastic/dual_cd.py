@@ -24,8 +24,8 @@ from hpcopt.problems.penalty import prox
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.combining import undoing
-from hpcopt.solvers.parts.dual_step import BATCH_ROWS, DualRule, free_shortfalls, keep_unsettled
-from hpcopt.solvers.parts.dual_tuning import DualTuning
+from hpcopt.solvers.parts.dual_step import NOTED_ROWS, DualRule, free_shortfalls, keep_unsettled
+from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning
 from hpcopt.solvers.parts.row_solver import StochasticSolver
 from hpcopt.solvers.spec import Needs
 
@@ -34,7 +34,6 @@ _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 _RISE, _ROUNDING = 2.0, 1e-20
 _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
-_SHORT_ROW = 24  # entries; a longer row's products hide the wait for its exponential
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
 
 
@@ -124,7 +123,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.centre += pull
             self.table[0] += pull
         slow = totals is None and self.seen_gaps[2] > _SLOW * self.seen_gaps[1] and self.position > 1
-        if slow and not self.lagging and self._tuning.dense:
+        # The hinge's passes are mostly short, and each would need all its exchanges.
+        worthwhile = self.problem.loss.smooth or self.design.entries > BLOCKED_ENTRIES
+        if slow and worthwhile and not self.lagging and self._tuning.dense:
             self.lagging, self.anchor[:], self._sharing = True, self.weights(), None
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
@@ -166,11 +167,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def rule(self) -> DualRule:
         problem = self.problem
-        short_rows = self.design.entries < _SHORT_ROW * self.design.n
-        batched = short_rows and self.lagging and not self.independent
         return DualRule(
             problem.loss.compiled("ascend"),
-            problem.loss.evaluate,
+            problem.loss.loop("evaluate"),
             self._shrinkage,
             self.design.first_penalised,
             self._gain,
@@ -182,8 +181,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             problem.penalty.smooth,
             self.design.dense is not None and self.design.buffering.hot == self.design.d,
             self.options.out is not None,
-            BATCH_ROWS if batched else 1,
-            np.empty((self.design.team.threads, BATCH_ROWS + 16)),  # a thread's own cache lines
+            np.empty((self.design.team.threads, 4, NOTED_ROWS)),
         )
 
     def sharing(self) -> Sharing:
@@ -210,9 +208,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return self.table if self._shrinkage.smooth else prox(self._shrinkage, self.table, 1.0)
 
     def certify(self, weights: Array) -> Certificate:
-        correlation = self.table + self.lag if self.lagging else self.table.copy()
-        correlation *= -self.problem.penalty.l2
-        return Certificate(self.problem.objective(weights), dual_bound(self.problem, self.slopes, correlation))
+        objective = self.problem.objective(weights)
+        correlation = (self.table + self.lag if self.lagging else self.table) * -self.problem.penalty.l2
+        return Certificate(objective, dual_bound(self.problem, self.slopes, correlation))
 
     def estimated_gap(self) -> float:
         earlier, latest = self.seen_gaps[:2]
@@ -238,4 +236,4 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return super().trace_columns() if self.options.out is not None else {}
 
     def report(self) -> dict[str, Any]:
-        return {"caution": self.caution, "lagging": self.lagging}
+        return {"caution": self.caution, "lagging": bool(self.lagging)}

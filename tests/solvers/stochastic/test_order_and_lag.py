@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import spsolve
 from sklearn.linear_model import LogisticRegression
 
 from hpcopt import load
@@ -45,6 +46,15 @@ def test_mixing_and_shuffling_lose_no_row(rows):
         assert np.array_equal(np.sort(order), np.arange(rows))
 
 
+def test_a_run_spans_a_file_that_repeats_itself_and_each_region_is_read_on():
+    rows, waves = 2**16, Waves(2**16, mixed=True)
+    runs = waves.order.reshape(-1, RUN_ROWS)
+    assert np.all(runs // (rows // RUN_ROWS) == np.arange(RUN_ROWS))
+    assert all(np.unique(run % (rows // RUN_ROWS)).size == RUN_ROWS for run in runs)
+    for wave in range(1, waves.count):
+        assert [first for first, _ in waves.stretches(wave)] == [last for _, last in waves.stretches(wave - 1)]
+
+
 @pytest.mark.parametrize("solver", ["dual-cd", "saga", "svrg", "hogwild", "asyncada"])
 def test_sorted_rows_train_as_well_as_shuffled_ones(solver):
     X, y = one_hot()
@@ -62,6 +72,19 @@ def test_a_dense_block_cures_one_hot_rows(threads):
     result = quiet_solve(X, y, solver="dual-cd", loss="squared", tol=1e-6, threads=threads)
     exact = np.linalg.solve((X.T @ X).toarray() + np.eye(X.shape[1]), X.T @ y)
     assert result.attributes["solver_settings"]["lagging"] and result.trace.epochs[-1] <= 30
+    assert 0 <= result.objective - objective(X, y, exact, loss="squared", l2=1 / y.size) <= result.gap
+
+
+@pytest.mark.parametrize(("levels", "rare"), [(30, 200), (700, 6000)])
+def test_long_rows_of_rare_features_do_not_upset_lagging_weights(levels, rare):
+    """A lone rank freezes those features too, although they are not stiff."""
+    (X, y), rng = one_hot(levels=(2, 3, 5, 7, 12, 24, levels)), np.random.default_rng(2)
+    long_rows = scipy.sparse.csr_matrix(np.repeat(rng.random((20, rare)) < 60 / rare, 6, axis=0))
+    X = scipy.sparse.block_diag([X, long_rows], "csr")
+    y = np.append(y, rng.standard_normal(120))
+    result = quiet_solve(X, y, solver="dual-cd", loss="squared", tol=1e-4, threads=1, max_epochs=150)
+    assert result.attributes["solver_settings"]["lagging"] and result.status == "converged"
+    exact = spsolve((X.T @ X + scipy.sparse.identity(X.shape[1])).tocsc(), X.T @ y)
     assert 0 <= result.objective - objective(X, y, exact, loss="squared", l2=1 / y.size) <= result.gap
 
 

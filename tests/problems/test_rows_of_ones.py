@@ -1,0 +1,50 @@
+"""Values that are all 1 are not stored, and nothing else changes."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from hpcopt.problems import renumber
+from tests.support.problems import quiet_solve
+from tests.support.stepping import started_solver
+
+
+def ones(density, full_column=False):
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((400, 200)) < density)
+    X[:, 0] += full_column * (1 - X[:, 0])
+    return scipy.sparse.csr_matrix(X), np.sign(X @ rng.standard_normal(200) + rng.logistic(size=400))
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "stored"),
+    [
+        (ones(0.04), {}, False),
+        (ones(0.04), {"intercept": True}, False),
+        (ones(0.3), {"intercept": True}, True),
+        (ones(0.04, full_column=True), {"intercept": True}, True),
+        (ones(0.04), {"standardize": True}, True),
+    ],
+)
+def test_the_model_is_that_of_stored_values(data, options, stored, monkeypatch):
+    how = {"solver": "dual-cd", "threads": 1, **options}
+    usual = quiet_solve(*data, tol=1e-12, **how)
+    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    assert bool(started_solver(*data, **how).design.rows.values.strides[0]) == stored
+    np.testing.assert_allclose(quiet_solve(*data, tol=1e-12, **how).coef, usual.coef, atol=1e-9)
+
+
+def test_one_other_value_at_the_end_is_kept(monkeypatch):
+    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    X, y = ones(0.04)
+    X.data[-1] = 3
+    assert started_solver(X, y, solver="dual-cd").design.rows.values.sum() == X.nnz + 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["auto", "lbfgs", "newton", "working-set", "saga", "svrg", "hogwild", "asyncada"])
+def test_other_solvers_take_the_same_course(solver, monkeypatch):
+    how = {"solver": solver, "threads": 1, "intercept": True, "l1": 1e-3 * (solver == "working-set"), "max_epochs": 6}
+    usual = quiet_solve(*ones(0.04), **how)
+    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    np.testing.assert_allclose(quiet_solve(*ones(0.04), **how).coef, usual.coef, atol=1e-7)
