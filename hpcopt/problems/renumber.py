@@ -1,22 +1,31 @@
 """Copy a shard into the layout of `kernels.rows`: features by falling frequency, each row's hot entries first."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from hpcopt.arrays import Array, release
 from hpcopt.datasets.shard import Shard
-from hpcopt.kernels.intrinsics import keep_loop_plain, prefetch
+from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to, prefetch, prefetch_to_write
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.rows import four_at
 from hpcopt.problems.mixing import Waves
 from hpcopt.team import Team
 
-# A table by feature that outgrows the cache is prefetched this many entries ahead.
-CACHED_FEATURES, AHEAD = 1 << 17, 48
+CACHED_FEATURES = 1 << 17  # a longer table by feature is prefetched
+_WRITTEN_AHEAD = 512
+_ONE, _FOUR = np.uint64(1), np.uint64(4)
 _MANY_ENTRIES = 1 << 20  # fewer are not worth releasing early, or a second compilation
 _ENTRIES_PER_THREAD = 1 << 15
+
+
+class _Source(NamedTuple):
+    indptr: Array
+    indices: Array
+    values: Array
+    order: Array  # the row that goes to each place
+    numbers: Array  # each index's new one
 
 
 def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
@@ -36,103 +45,116 @@ def copy_rows(
     come back as one number with a stride of 0.
     """
     entries = int(shard.indptr[-1]) + reserved * shard.rows
-    bounds = np.empty(2 * shard.rows + 1, np.uint64)
     ones = entries > _MANY_ENTRIES and all(_are_ones(some) for some in (shard.values[:64], shard.values))
-    if ones and shard.disposable:
-        release(shard.values)
+    spent = [shard.indices, shard.values] if shard.disposable and entries > _MANY_ENTRIES else []
+    if ones and spent:
+        release(spent.pop())
     values = as_strided(np.ones(1, dtype), (entries,), (0,)) if ones else np.empty(entries, dtype)
-    indices, norms = np.empty(entries, np.uint32), np.empty((shard.rows, 2))
-    lengths = np.diff(shard.indptr)
-    longest = lengths.max(initial=0)
-    bounds[0] = 0
-    np.cumsum(lengths.take(waves.order) + reserved, out=bounds[2::2].view(np.int64))
-    source = (shard.indptr, shard.indices, values if ones else shard.values, waves.order)
-    releasing = shard.disposable and entries > _MANY_ENTRIES
+    bounds, indices = np.empty(2 * shard.rows + 1, np.uint64), np.empty(entries, np.uint32)
+    norms = np.empty((shard.rows, 2))
+    _lay_end_to_end(shard.indptr, waves.order, reserved, bounds)
+    source = _Source(shard.indptr, shard.indices, values if ones else shard.values, waves.order, new_numbers)
+    target = bounds, indices, None if ones else values, norms
 
     def copy(part: tuple[int, int]) -> None:
-        scratch, step = np.empty(longest, np.uint32), 1 if releasing else max(part[1] - part[0], 1)
+        _copy(source, waves.bounds[part[0]], waves.bounds[part[1]], hot, reserved, *target)
+
+    def copy_and_release(part: tuple[int, int]) -> None:
         begun: dict[int, int] = {}  # for the end of each range of rows that has been copied, its start
-        for wave in range(*part, step):
-            first, last = waves.bounds[wave], waves.bounds[wave + step]
-            _copy(
-                source,
-                first,
-                last,
-                new_numbers,
-                hot,
-                reserved,
-                bounds,
-                indices,
-                None if ones else values,
-                norms,
-                scratch,
-            )
-            for start, end in waves.stretches(wave) if releasing else ():
+        for wave in range(*part):
+            copy((wave, wave + 1))
+            for start, end in waves.stretches(wave):
                 # A page that two stretches share would otherwise stay, and hold its whole huge page.
                 start = begun[end] = begun.pop(start, start)
-                release(shard.indices[shard.indptr[start] : shard.indptr[end]])
-                release(shard.values[shard.indptr[start] : shard.indptr[end]])
+                for array in spent:
+                    release(array[shard.indptr[start] : shard.indptr[end]])
 
-    team.map(copy, row_ranges(bounds[2 * waves.bounds], team.threads))
+    team.map(copy_and_release if spent else copy, row_ranges(bounds[2 * waves.bounds], team.threads))
     return bounds, indices, values, norms
 
 
 @kernel
+def _lay_end_to_end(indptr: Array, order: Array, reserved: int, bounds: Array) -> None:
+    bounds[0] = end = 0
+    for i in range(np.uint64(order.size)):
+        row = pointer_to(indptr, order[i])
+        end += np.int64(row[1] - row[0]) + reserved
+        bounds[np.uint64(2) * (i + _ONE)] = end
+
+
+@kernel
 def _copy(
-    source: tuple[Array, Array, Array, Array],
+    source: _Source,
     first: int,
     last: int,
-    new_numbers: Array,
     hot: int,
     reserved: int,
     bounds: Array,
     indices: Array,
     values: Array | None,
     norms: Array,
-    numbers: Array,
 ) -> None:
-    indptr, old_indices, old_values, order = source
-    one, four = np.uint64(1), np.uint64(4)
-    prefetch_until = np.uint64(max(old_indices.size - AHEAD, 0) if new_numbers.size > CACHED_FEATURES else 0)
     for i in range(first, last):
         start, end = bounds[2 * i], bounds[2 * i + 2]
-        soon = order[min(i + 4, last - 1)]
-        for p in range(indptr[soon], min(indptr[soon + 1] + 8, indptr[soon] + 256), 16):
+        _prefetch_rows(source, i, last)
+        # Stores to both ends of a row would each wait for their line.
+        for p in range(np.int64(start) + _WRITTEN_AHEAD, np.int64(end) + _WRITTEN_AHEAD, 16):
             keep_loop_plain()
-            prefetch(old_indices, p)
-            prefetch(old_values, p)
-            prefetch(old_values, p + 8)
+            prefetch_to_write(indices, p)
+            if values is not None:
+                prefetch_to_write(values, p)
+                prefetch_to_write(values, p + 8)
         if reserved:
             _place(0, 0.0, 1, (start, start), indices, values)
-        at, length = np.uint64(indptr[order[i]]), end - start - np.uint64(reserved)
-        for p in range(length):
-            keep_loop_plain()
-            if at + p < prefetch_until:
-                prefetch(new_numbers, old_indices[at + p + np.uint64(AHEAD)])
-            numbers[p] = new_numbers[old_indices[at + p]]
-        ends, k = (start + np.uint64(reserved), end - one), np.uint64(0)
-        while k + four <= length:
-            keep_loop_plain()
-            j, value = four_at(numbers, k), four_at(old_values, at + k)
-            ends = _place(j[0], value[0], hot, ends, indices, values)
-            ends = _place(j[1], value[1], hot, ends, indices, values)
-            ends = _place(j[2], value[2], hot, ends, indices, values)
-            ends = _place(j[3], value[3], hot, ends, indices, values)
-            k += four
-        while k < length:
-            keep_loop_plain()
-            ends = _place(numbers[k], old_values[at + k], hot, ends, indices, values)
-            k += one
-        front = ends[0]
-        bounds[2 * i + 1] = front
+        at, start = np.uint64(source.indptr[source.order[i]]), start + np.uint64(reserved)
+        middle = bounds[2 * i + 1] = _sort_entries(source, at, start, end, hot, indices, values)
         if values is None:
-            norms[i, 0], norms[i, 1] = front - start - np.uint64(reserved), end - front
+            norms[i, 0], norms[i, 1] = middle - start, end - middle
         else:
-            for part in range(2):
-                squares = 0.0
-                for p in range(front if part else start, end if part else front):
-                    squares += np.float64(values[p]) ** 2
-                norms[i, part] = squares
+            norms[i, 0], norms[i, 1] = _squares(values, start, middle), _squares(values, middle, end)
+
+
+@inline
+def _prefetch_rows(source: _Source, i: int, last: int) -> None:
+    prefetch(source.indptr, source.order[min(i + 16, last - 1)])
+    soon = pointer_to(source.indptr, source.order[min(i + 6, last - 1)])
+    for p in range(soon[0], min(soon[1] + 8, soon[0] + 256), 16):
+        keep_loop_plain()
+        prefetch(source.indices, p)
+        prefetch(source.values, p)
+        prefetch(source.values, p + 8)
+    if source.numbers.size > CACHED_FEATURES:
+        near = pointer_to(source.indptr, source.order[min(i + 2, last - 1)])
+        for q in range(np.uint64(near[0]), np.uint64(near[1])):
+            keep_loop_plain()
+            prefetch(source.numbers, source.indices[q])
+
+
+@inline
+def _sort_entries(source: _Source, at: Any, start: Any, end: Any, hot: int, indices: Array, values: Array | None) -> Any:
+    """Copy the entries from `at` on to start..end, and return where the cold ones begin."""
+    numbers, ends, last = source.numbers, (start, end - _ONE), at + (end - start)
+    while at + _FOUR <= last:
+        keep_loop_plain()
+        old, value = four_at(source.indices, at), four_at(source.values, at)
+        a, b, c, d = numbers[old[0]], numbers[old[1]], numbers[old[2]], numbers[old[3]]
+        ends = _place(a, value[0], hot, ends, indices, values)
+        ends = _place(b, value[1], hot, ends, indices, values)
+        ends = _place(c, value[2], hot, ends, indices, values)
+        ends = _place(d, value[3], hot, ends, indices, values)
+        at += _FOUR
+    for p in range(at, last):
+        keep_loop_plain()
+        ends = _place(numbers[source.indices[p]], source.values[p], hot, ends, indices, values)
+    return ends[0]
+
+
+@inline
+def _squares(values: Array, first: Any, last: Any) -> float:
+    total = 0.0
+    for p in range(first, last):
+        total += np.float64(values[p]) ** 2
+    return total
 
 
 @kernel
@@ -154,4 +176,4 @@ def _place(
     indices[place] = j
     if values is not None:
         values[place] = value
-    return front + is_hot, back + is_hot - np.uint64(1)
+    return front + is_hot, back + is_hot - _ONE

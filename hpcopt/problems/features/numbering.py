@@ -12,10 +12,10 @@ from hpcopt.problems.features.census import Census, Spread, tally
 from hpcopt.problems.features.directory import consult
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.features.slots import Slots
-from hpcopt.problems.renumber import AHEAD, CACHED_FEATURES, row_ranges
+from hpcopt.problems.renumber import CACHED_FEATURES, row_ranges
 from hpcopt.team import Team, share
 
-_BUCKETS = 1 << 12
+_BUCKETS, _AHEAD = 1 << 12, 48
 # Rarer features miss the cache in any order. They stand by owner instead, so that their exchange streams.
 _RARE = 16
 _Columns = tuple[Array, Array, Array]  # ids, counts and owners
@@ -143,10 +143,10 @@ def _sort_by_owner(owners: Array, ids: Array, first_row: int, at: Array, rows: A
 
 @kernel
 def _count(indices: Array, counts: Array) -> None:
-    prefetch_until = max(indices.size - AHEAD - 4, 0) if counts.size > CACHED_FEATURES else 0
+    prefetch_until = max(indices.size - _AHEAD - 4, 0) if counts.size > CACHED_FEATURES else 0
     for p in range(0, indices.size - 3, 4):
         if p < prefetch_until:
-            for j in four_at(indices, np.uint64(p + AHEAD)):
+            for j in four_at(indices, np.uint64(p + _AHEAD)):
                 prefetch(counts, j)
         a, b, c, d = four_at(indices, np.uint64(p))
         counts[a] += 1
