@@ -9,13 +9,13 @@ from hpcopt.arrays import Array, release
 from hpcopt.datasets.shard import Shard
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to, prefetch, prefetch_to_write
 from hpcopt.kernels.jit import inline, kernel
-from hpcopt.kernels.rows import four_at
+from hpcopt.kernels.partition import partition_fours
 from hpcopt.problems.mixing import Waves
 from hpcopt.team import Team
 
 CACHED_FEATURES = 1 << 17  # a longer table by feature is prefetched
 _WRITTEN_AHEAD = 512
-_ONE, _FOUR = np.uint64(1), np.uint64(4)
+_ONE = np.uint64(1)
 _MANY_ENTRIES = 1 << 20  # fewer are not worth releasing early, or a second compilation
 _ENTRIES_PER_THREAD = 1 << 15
 
@@ -78,7 +78,7 @@ def _lay_end_to_end(indptr: Array, order: Array, reserved: int, bounds: Array) -
     bounds[0] = end = 0
     for i in range(np.uint64(order.size)):
         row = pointer_to(indptr, order[i])
-        end += np.int64(row[1] - row[0]) + reserved
+        end += int(row[1] - row[0]) + reserved
         bounds[np.uint64(2) * (i + _ONE)] = end
 
 
@@ -105,13 +105,11 @@ def _copy(
                 prefetch_to_write(values, p)
                 prefetch_to_write(values, p + 8)
         if reserved:
-            _place(0, 0.0, 1, (start, start), indices, values)
+            indices[start] = 0
+            if values is not None:
+                values[start] = 0
         at, start = np.uint64(source.indptr[source.order[i]]), start + np.uint64(reserved)
-        middle = bounds[2 * i + 1] = _sort_entries(source, at, start, end, hot, indices, values)
-        if values is None:
-            norms[i, 0], norms[i, 1] = middle - start, end - middle
-        else:
-            norms[i, 0], norms[i, 1] = _squares(values, start, middle), _squares(values, middle, end)
+        bounds[2 * i + 1], norms[i, 0], norms[i, 1] = _partition(source, at, start, end, hot, indices, values)
 
 
 @inline
@@ -131,30 +129,29 @@ def _prefetch_rows(source: _Source, i: int, last: int) -> None:
 
 
 @inline
-def _sort_entries(source: _Source, at: Any, start: Any, end: Any, hot: int, indices: Array, values: Array | None) -> Any:
-    """Copy the entries from `at` on to start..end, and return where the cold ones begin."""
-    numbers, ends, last = source.numbers, (start, end - _ONE), at + (end - start)
-    while at + _FOUR <= last:
+def _partition(
+    source: _Source, at: Any, start: Any, end: Any, hot: int, indices: Array, values: Array | None
+) -> tuple[Any, float, float]:
+    """Copy the entries from `at` on to start..end. Return where the cold ones begin, and both parts' squares."""
+    front, back, hot_squares, cold_squares = start, end, 0.0, 0.0
+    fours = at + (end - start) % np.uint64(4)
+    for p in range(at, fours):
         keep_loop_plain()
-        old, value = four_at(source.indices, at), four_at(source.values, at)
-        a, b, c, d = numbers[old[0]], numbers[old[1]], numbers[old[2]], numbers[old[3]]
-        ends = _place(a, value[0], hot, ends, indices, values)
-        ends = _place(b, value[1], hot, ends, indices, values)
-        ends = _place(c, value[2], hot, ends, indices, values)
-        ends = _place(d, value[3], hot, ends, indices, values)
-        at += _FOUR
-    for p in range(at, last):
-        keep_loop_plain()
-        ends = _place(numbers[source.indices[p]], source.values[p], hot, ends, indices, values)
-    return ends[0]
-
-
-@inline
-def _squares(values: Array, first: Any, last: Any) -> float:
-    total = 0.0
-    for p in range(first, last):
-        total += np.float64(values[p]) ** 2
-    return total
+        j = source.numbers[source.indices[p]]
+        is_hot = np.uint64(j < hot)
+        back -= _ONE - is_hot
+        place = back + is_hot * (front - back)  # no branch to mispredict
+        indices[place], front = j, front + is_hot
+        if values is not None:
+            values[place] = source.values[p]
+            square = np.float64(values[place]) ** 2
+            hot_squares, cold_squares = hot_squares + is_hot * square, cold_squares + (_ONE - is_hot) * square
+    old = pointer_to(source.indices, fours), pointer_to(source.values, fours), pointer_to(source.numbers, 0)
+    if values is None:
+        middle = front + partition_fours(old, back - front, hot, pointer_to(indices, front), None)[0]
+        return middle, np.float64(middle - start), np.float64(end - middle)
+    rest = partition_fours(old, back - front, hot, pointer_to(indices, front), pointer_to(values, front))
+    return front + rest[0], hot_squares + rest[1], cold_squares + rest[2]
 
 
 @kernel
@@ -163,17 +160,3 @@ def _are_ones(values: Array) -> bool:
     for value in values:
         others += value != 1
     return others == 0
-
-
-@inline
-def _place(
-    j: int, value: float, hot: int, ends: tuple[Any, Any], indices: Array, values: Array | None
-) -> tuple[Any, Any]:
-    """Hot entries fill the row from the front and cold ones from the back, with no branch to mispredict."""
-    front, back = ends
-    is_hot = np.uint64(j < hot)
-    place = back + is_hot * (front - back)
-    indices[place] = j
-    if values is not None:
-        values[place] = value
-    return front + is_hot, back + is_hot - _ONE
