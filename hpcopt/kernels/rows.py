@@ -15,6 +15,7 @@ from hpcopt.kernels.jit import inline
 HOT, COLD = 0, 1
 LOSS_PAID, PENALTY_PAID, GAP_SEEN, SECONDS_OBSERVING = range(4)  # the entries of View.totals
 
+ROWS_AHEAD = 24  # in a shuffled order, a row's own numbers are prefetched this early
 _CACHED_NUMBERS = 1 << 17
 # Unsigned positions spare every access the test for a negative index.
 _U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
@@ -238,23 +239,31 @@ def prefetch_by_feature(rows: Rows, constants: Array, order: Array, k: int) -> N
 
 @inline
 def next_row(rows: Rows, view: View, order: Array, k: int, dense: bool = False) -> int:
+    """Like `row_of`, and start loading the state that the next rows need."""
+    prefetch_state(rows, view, _row_at(order, k + 4))
+    return row_of(rows, order, k, dense)
+
+
+@inline
+def row_of(rows: Rows, order: Array, k: int, dense: bool = False) -> int:
     """Return the k-th row of `order`, and start loading those that come soon after: if `dense`, without indices."""
-    far = _row_at(order, k + 16)
+    far = _row_at(order, k + ROWS_AHEAD)
     prefetch(rows.bounds, 2 * far)
     prefetch(rows.targets, far)
     prefetch(rows.weights, far)
     if rows.offsets.size:
         prefetch(rows.offsets, far)
-    near = pointer_to(rows.bounds, 2 * _row_at(order, k + 8))
+    near = pointer_to(rows.bounds, 2 * _row_at(order, k + ROWS_AHEAD // 2))
     p, end = np.int64(near[0]), min(np.int64(near[2]) + 8, np.int64(near[0]) + (512 if dense else 256))
     while p < end:
         keep_loop_plain()
-        if not dense:
-            prefetch(rows.indices, p)
-        prefetch(rows.values, p)
-        prefetch(rows.values, p + 8)
-        p += 16
-    prefetch_state(rows, view, _row_at(order, k + 3))
+        # Long strides overshoot into the next rows of the run, but the loop's end is then seldom mispredicted.
+        for offset in range(0, 64, 16):
+            if not dense:
+                prefetch(rows.indices, p + offset)
+            prefetch(rows.values, p + offset)
+            prefetch(rows.values, p + offset + 8)
+        p += 64
     return order[np.uint64(k)]
 
 

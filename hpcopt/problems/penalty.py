@@ -110,11 +110,12 @@ def itemised(penalty: Penalty, shape: tuple[int, ...]) -> Itemised:
     return Itemised(*table.reshape(4, *shape))
 
 
-def penalty_of_rows(penalty: Penalty, rows: Array, classes: int) -> Penalty:
+def penalty_of_rows(penalty: Penalty, rows: Array | slice, classes: int) -> Penalty:
     """Return the penalty on some features' weights. `free` is left as it is."""
     if not penalty.uneven:
         return penalty
-    places = (rows.astype(np.int64)[:, None] * classes + np.arange(classes)).reshape(-1)
+    listed = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.astype(np.int64)
+    places = (listed[:, None] * classes + np.arange(classes)).reshape(-1)
     factors, limits = (part.take(places, -1) if part.size else part for part in (penalty.factors, penalty.limits))
     return penalty._replace(factors=factors, limits=limits)
 

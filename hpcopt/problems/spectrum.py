@@ -8,7 +8,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import add_scaled, pointer_to
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import Rows
+from hpcopt.kernels.rows import Rows, row_of
 from hpcopt.problems.columns import vary_in_last_digits
 from hpcopt.problems.design import Design
 from hpcopt.problems.largest_column import LargestColumn, largest_column
@@ -105,7 +105,8 @@ def _multiply(
     """Add Σ factor_i·a_i·(a_iᵀ·basis) over the sample to `product`."""
     features, width = basis.shape
     for k in range(sample.size):
-        first, last = rows.bounds[2 * sample[k]], rows.bounds[2 * sample[k] + parts]
+        i = row_of(rows, sample, k)
+        first, last = rows.bounds[2 * i], rows.bounds[2 * i + parts]
         for c in range(width):
             loads[c] = 0.0
         for p in range(first, last):

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from hpcopt.arrays import Array
+from hpcopt.kernels.scatter import take_rows
 from hpcopt.problems.design import Design
 from hpcopt.problems.loss import LossFunction
 from hpcopt.problems.penalty import Penalty, penalty_of_rows
@@ -36,6 +39,14 @@ def over_features(
     penalty, layout = terms.penalty, terms.design.layout
     if not penalty.separable:
         return layout.team.agreed(measure(penalty, *vectors))
-    own = penalty_of_rows(penalty, layout.owned_rows, terms.classes) if layout.team.size > 1 else penalty
-    own = own._replace(free=0) if layout.team.rank else own
-    return layout.team.combined(measure(own, *map(layout.owned, vectors)), how)
+    if layout.team.size == 1:
+        return measure(penalty, *vectors)
+    values: list[float] = []
+    for rows in layout.owned_parts:
+        own = penalty_of_rows(penalty._replace(free=0) if values or layout.team.rank else penalty, rows, terms.classes)
+        values.append(measure(own, *(_part(vector, rows) for vector in vectors)))
+    return layout.team.combined(sum(values) if how == "sum" else min(values), how)
+
+
+def _part(vector: Array, rows: Array | slice) -> Array:
+    return vector[rows] if isinstance(rows, slice) else take_rows(np.ascontiguousarray(vector), rows)

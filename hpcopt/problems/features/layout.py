@@ -20,6 +20,8 @@ from hpcopt.kernels.vectors import inner
 from hpcopt.problems.features.census import Census, Spread
 from hpcopt.team import Team
 
+_LONG_RUN = 1 << 12
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -84,6 +86,16 @@ class Layout:
         return tail if self.team.rank else np.concatenate([np.arange(self.head, dtype=np.uint32), tail])
 
     @cached_property
+    def owned_parts(self) -> list[Array | slice]:
+        """The `owned_rows`, with a long run at their end as a slice, which needs no copy."""
+        rows = self.owned_rows
+        listed = bisect.bisect(range(rows.size), False, key=lambda k: rows[-1] - rows[k] == rows.size - 1 - k)
+        if rows.size - listed < _LONG_RUN:
+            return [rows]
+        run = slice(int(rows[listed]), int(rows[-1]) + 1)
+        return [rows[:listed], run] if listed else [run]
+
+    @cached_property
     def travels(self) -> Array:
         """For each row that this rank owns in the tail, whether another rank holds it too."""
         marks = np.zeros(self.counts.size, np.bool_)
@@ -105,8 +117,14 @@ class Layout:
         """Return the product of two vectors over all ranks, without their `first` rows, which are in the head."""
         if self.team.size == 1:
             return inner(left[first:], right[first:])
-        rows = self.owned_rows[0 if self.team.rank else first :]
-        return self.team.combined(_inner_of_rows(left, right, rows))
+        total, first = 0.0, 0 if self.team.rank else first
+        for rows in self.owned_parts:
+            if isinstance(rows, slice):
+                total += inner(left[rows][first:], right[rows][first:])
+            else:
+                total += _inner_of_rows(left, right, rows[first:])
+            first = 0
+        return self.team.combined(total)
 
     def from_owned(self, owned: Array) -> Array:
         """Return the vector of which each rank gives its `owned_rows`."""

@@ -83,7 +83,7 @@ def lay_out(
     found = consult(team, ids, counts, space, rows, spread, keep_unused)
     seldom = min(found.census.least_counts(spread)[-1], found.census.least_in_head(spread)[1])
     keys = np.empty_like(found.counts)
-    _sorting_keys(found.counts, found.owners, 0 if spread.whole else min(seldom, _RARE), team.size, keys)
+    _sorting_keys(found.counts, found.owners, 0 if spread.whole else min(seldom, _RARE), team.rank, team.size, keys)
     order, sorted_counts, places = _by_falling_count(keys, rows, reserved, keep_unused)
     put_rows(numbers, slots.of(ids), places if found.ids is ids else places[np.searchsorted(found.ids, ids)])
     layout = Layout(team, np.empty_like(order), sorted_counts, found.census, spread)
@@ -118,11 +118,12 @@ def _by_falling_count(counts: Array, rows: int, reserved: int, keep_unused: bool
 
 
 @kernel
-def _sorting_keys(counts: Array, owners: Array, rare: int, ranks: int, keys: Array) -> None:
-    """Counts below `rare` give way to the owner, and features with no other holder come last. Unused ones keep 0."""
+def _sorting_keys(counts: Array, owners: Array, rare: int, rank: int, ranks: int, keys: Array) -> None:
+    """Counts below `rare` give way to the owner: others, this rank, then this rank alone. Unused features keep 0."""
     for k in range(np.uint64(counts.size)):
-        count = np.int64(counts[k])
-        keys[k] = (count + ranks + 1 if count >= rare else ranks + 1 - np.int64(owners[k])) * (count > 0)
+        count, owner = np.int64(counts[k]), np.int64(owners[k])
+        by_owner = 1 if owner == ranks else 2 + owner - rank + ranks * (owner < rank)
+        keys[k] = (count + ranks + 1 if count >= rare else by_owner) * (count > 0)
 
 
 @kernel

@@ -13,6 +13,7 @@ from hpcopt.kernels.rows import (
     GAP_SEEN,
     HOT,
     LOSS_PAID,
+    ROWS_AHEAD,
     Rows,
     View,
     add,
@@ -30,7 +31,7 @@ from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 
 NOTED_ROWS = 128
-_ALONE, _FROZEN, _SHARED, _DENSE = range(4)
+_ALONE, _PARTLY_FROZEN, _SHARED, _DENSE = range(4)
 _Tables = tuple[Any, Any, int]  # pointers to the frozen weights and to all, and how many are frozen
 
 
@@ -62,8 +63,8 @@ class DualRule(NamedTuple):
                 self.run_plain(rows, view, order, start, end, _DENSE)
             elif view.shared:
                 self.run_plain(rows, view, order, start, end, _SHARED)
-            elif self.frozen.size:
-                self.run_plain(rows, view, order, start, end, _FROZEN)
+            elif 0 < self.frozen.size < view.cold.size:
+                self.run_plain(rows, view, order, start, end, _PARTLY_FROZEN)
             else:
                 self.run_plain(rows, view, order, start, end, _ALONE)
             if self.tally or self.last_margins.size:
@@ -80,8 +81,8 @@ class DualRule(NamedTuple):
             if layout == _DENSE:
                 margin = _dot_dense(seen, pointer_to(rows.values, start), end - start)
             elif layout == _ALONE:
-                margin = dot_vector(cold, rows, start, end)
-            elif layout == _FROZEN:
+                margin = dot_vector(seen, rows, start, end)
+            elif layout == _PARTLY_FROZEN:
                 margin = _dot_either((seen, cold, self.frozen.size), rows, start, end)
             else:
                 margin = dot_vector(seen, rows, start, middle) + dot_vector(cold, rows, middle, end)
@@ -144,7 +145,7 @@ class DualRule(NamedTuple):
         view.totals[GAP_SEEN] += gap
 
     def next_row(self, rows: Rows, view: View, order: Array, k: int, dense: bool) -> int:
-        soon = order[np.uint64(min(k + 16, order.size - 1))]
+        soon = order[np.uint64(min(k + ROWS_AHEAD, order.size - 1))]
         prefetch(self.slopes, (soon, 0))
         prefetch(self.stiffness, soon)
         return next_row(rows, view, order, k, dense)

@@ -59,7 +59,6 @@ class DualTuning:
         self._scale = 1 / (problem.penalty.l2 * design.n)
         self._metric: HeadMetric | None = None
         self._responses = np.empty(0)  # at the weights of the last tuning
-        self._next: Callable[[float], Array] | None = None  # at those that were found to have drifted
 
     @cached_property
     def _norms(self) -> Array:
@@ -67,19 +66,16 @@ class DualTuning:
 
     def has_drifted(self, weights: Array) -> bool:
         """Say whether the rows' curvature has changed enough for a new tuning. It is asked after one."""
-        responses, team = self._responses_at(weights), self._design.team
-        now = responses(1.0)
-        drifted = team.combined(np.abs(now - self._responses).sum() - _STALE * now.sum()) > 0
-        self._next = responses if drifted else None
-        return drifted
+        now = self._responses_at(weights)(1.0)
+        return self._design.team.combined(np.abs(now - self._responses).sum() - _STALE * now.sum()) > 0
 
     def tuned(self, weights: Array, lag: Array, caution: int) -> tuple[Lagging, Array]:
         """Return the merge for the rows' curvature at `weights`, and each row's squared norm as its step is to see it.
 
         Each degree of `caution` halves the moves of the weights, and shortens the rows' steps.
         """
-        design, rate, responses = self._design, self._rate / 2**caution, self._next or self._responses_at(weights)
-        self._responses, self._next = responses(1.0), None
+        design, rate, responses = self._design, self._rate / 2**caution, self._responses_at(weights)
+        self._responses = responses(1.0)
         if self._metric is None or self.dense:
             self._metric = HeadMetric(design, self._sample, self._norms, self._responses / rate, self.dense)
         self._metric.rescale(self._responses / rate)

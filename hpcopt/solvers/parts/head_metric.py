@@ -9,7 +9,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import COLD, HOT, Rows
+from hpcopt.kernels.rows import COLD, HOT, Rows, row_of
 from hpcopt.problems.design import Design
 from hpcopt.problems.hessian import solve_factored
 from hpcopt.problems.spectrum import sketch
@@ -25,7 +25,7 @@ _NESTING = 1.5
 
 def block_load(design: Design, sample: Array) -> tuple[float, float]:
     """Return the share of the rows' squares that a dense block would hold, and a row's pairs of entries in it."""
-    size = min(_stiff_features(design), _BLOCK)
+    size = min(_damped_features(design), _BLOCK)
     own = [*_measure_block(design.rows, sample, size), design.norms[sample].sum(), sample.size]
     squares, pairs, whole, rows = design.team.reduce(np.array(own))
     return design.team.agreed(squares / (whole or 1.0)), pairs / rows
@@ -43,7 +43,7 @@ def split_norms(design: Design, least_felt: float) -> Array:
     return norms
 
 
-def _stiff_features(design: Design) -> int:
+def _damped_features(design: Design) -> int:
     """Those that are frozen anyway may fill the block, which then sees how they go together."""
     return min(max(design.layout.stiff, _BLOCK), design.buffering.hot)
 
@@ -54,7 +54,7 @@ class HeadMetric:
     def __init__(self, design: Design, sample: Array, norms: Array, responses: Array, dense: bool) -> None:
         """`responses` are those of this rank's rows `sample`, over the rate an epoch at which errors are to fall."""
         team, rows = design.team, design.rows
-        self.size = size = _stiff_features(design)
+        self.size = size = _damped_features(design)
         own = [sample.size, responses.sum(), responses @ norms[sample, HOT]]
         sampled, self._total, hot_squares = team.reduce(np.array(own))
         self._team, self._hot_squares, factors = (
@@ -154,8 +154,8 @@ def _move_squares(rows: Rows, size: int, least_felt: float, first: int, last: in
 @kernel
 def _measure_block(rows: Rows, sample: Array, size: int) -> tuple[float, float]:
     squares = pairs = 0.0
-    for i in sample:
-        inside = 0
+    for k in range(sample.size):
+        i, inside = row_of(rows, sample, k), 0
         for p in range(rows.bounds[2 * i], rows.bounds[2 * i + 1]):
             inside += rows.indices[p] < size
             squares += rows.values[p] * rows.values[p] * (rows.indices[p] < size)
@@ -167,7 +167,8 @@ def _measure_block(rows: Rows, sample: Array, size: int) -> tuple[float, float]:
 def _sum_squares(rows: Rows, sample: Array, factors: Array, sums: Array) -> None:
     """Add up each stiff feature's squares and rows."""
     for k in range(sample.size):
-        for p in range(rows.bounds[2 * sample[k]], rows.bounds[2 * sample[k] + 1]):
+        i = row_of(rows, sample, k)
+        for p in range(rows.bounds[2 * i], rows.bounds[2 * i + 1]):
             j = rows.indices[p]
             if j < len(sums):
                 sums[j, 0] += factors[k] * rows.values[p] * rows.values[p]
@@ -178,8 +179,8 @@ def _sum_squares(rows: Rows, sample: Array, factors: Array, sums: Array) -> None
 def _sum_block(rows: Rows, sample: Array, factors: Array, half: Array, indices: Array, values: Array) -> None:
     """Add each pair of a row's entries once, in either order, and half of each square."""
     for k in range(sample.size):
-        size = 0
-        for p in range(rows.bounds[2 * sample[k]], rows.bounds[2 * sample[k] + 1]):
+        i, size = row_of(rows, sample, k), 0
+        for p in range(rows.bounds[2 * i], rows.bounds[2 * i + 1]):
             indices[size], values[size] = rows.indices[p], rows.values[p]
             size += rows.indices[p] < len(half)
         for p in range(np.uint64(size)):

@@ -56,7 +56,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self._scale = 1 / (problem.penalty.l2 * self.design.n)
         self._shrinkage = problem.penalty._replace(l1=problem.penalty.l1 / problem.penalty.l2, l2=0.0)
         self.lag: Array = np.zeros(self.table.shape)  # v less the table, true where this rank owns the feature
-        self.anchor = np.zeros(self.table.shape)  # the weights at which the lag was tuned
+        self.anchor = np.zeros(self.table.shape)  # the weights at which a dense block was formed
         self.lagging = engine.rank_level.workers > 1
         self._gain, self._frozen = 1.0, self.table[:0]
         self.least_gap, self.lag_gap, self.greatest_gap = math.inf, 0.0, 0.0
@@ -88,10 +88,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.lag[:], self.table[:] = self.table, weights + self._shrinkage.l1 * np.sign(weights)
             self.table[: self.design.first_penalised] = self.centre
             self.lag -= self.table
-        if self.lagging:
-            self.anchor[:] = self.weights()
-            self.resume()
         self.epochs += 1
+        if self.lagging:
+            self._tune_afresh()
+            self.resume()
 
     def resume(self) -> None:
         self.lagging = self.engine.rank_level.workers > 1 or (self.lagging and self._tuning.dense)
@@ -124,9 +124,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.table[0] += pull
         slow = totals is None and self.seen_gaps[2] > _SLOW * self.seen_gaps[1] and self.position > 1
         # The hinge's passes are mostly short, and each would need all its exchanges.
-        worthwhile = self.problem.loss.smooth or self.design.entries > BLOCKED_ENTRIES
+        worthwhile = not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES
         if slow and worthwhile and not self.lagging and self._tuning.dense:
-            self.lagging, self.anchor[:], self._sharing = True, self.weights(), None
+            self.lagging = True
+            self._tune_afresh()
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
 
@@ -135,14 +136,19 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         passes, lag = round(self.position), self.lag
         self.lag_gap = self.problem.penalty.l2 / 2 * self.inner(lag, lag, self.design.first_penalised)
         due = passes & (passes - 1) == 0 and (self._tuning.dense or passes in (1, 4) or passes > 8)
-        if due and self._tuning.has_drifted(weights := self._used_weights()):
-            self.anchor[:], self._sharing = weights, None
+        if due and self._tuning.has_drifted(self._used_weights()):
+            self._tune_afresh()
         if whole_pass:
             gap, self.greatest_gap = self.seen_gaps[2], max(self.greatest_gap, *self.seen_gaps)
             if not gap < _RISE * self.least_gap and gap > _ROUNDING * self.greatest_gap:
                 self.be_more_cautious()
                 self.least_gap = math.inf
             self.least_gap = min(self.least_gap, gap)
+
+    def _tune_afresh(self) -> None:
+        self._sharing = None
+        if self._tuning.dense:
+            self.anchor[:] = self._used_weights()
 
     def _short_pass(self) -> Array | None:
         """For the hinge, pass over the rows that have not settled at a bound, unless it is time to check them all."""
@@ -188,7 +194,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         design, threads = self.design, self.engine.thread_level
         if self.lagging:
             self._gain = 1.0
-            merge, squares = self._tuning.tuned(self.anchor, self.lag, self.caution)
+            weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
+            merge, squares = self._tuning.tuned(weights, self.lag, self.caution)
             self._frozen, self._stiffness = merge.frozen, squares * design.rows.weights * self._scale
             return Sharing(ranks=merge)
         # A gain as large as the threads that change a feature unseen keeps the dual rising.
@@ -202,14 +209,20 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return Sharing(undoing(self._gain, threads, self.problem.classes))
 
     def weights(self) -> Array:
-        return self.table.copy() if self._shrinkage.smooth else self._used_weights()
+        if not self._shrinkage.smooth:
+            return self._used_weights()
+        # Some systems give no huge pages to memory that is read before it is written.
+        return self.table.copy() if self.epochs else np.zeros(self.table.shape)
 
     def _used_weights(self) -> Array:
         return self.table if self._shrinkage.smooth else prox(self._shrinkage, self.table, 1.0)
 
     def certify(self, weights: Array) -> Certificate:
         objective = self.problem.objective(weights)
-        correlation = (self.table + self.lag if self.lagging else self.table) * -self.problem.penalty.l2
+        if self.epochs:
+            correlation = (self.table + self.lag if self.lagging else self.table) * -self.problem.penalty.l2
+        else:
+            correlation = np.zeros(self.table.shape)
         return Certificate(objective, dual_bound(self.problem, self.slopes, correlation))
 
     def estimated_gap(self) -> float:
