@@ -11,7 +11,7 @@ from hpcopt.solvers.catalog import find_solver, solver_names
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.footprint import fitting_solvers
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning
+from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning, hardness_of
 from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
@@ -51,9 +51,8 @@ class _Choice:
     def __init__(self, problem: LinearProblem, engine: Engine) -> None:
         design, penalty = problem.design, problem.penalty
         self.problem, self.engine, self.ranks = problem, engine, engine.rank_level.workers
-        curvature = problem.loss.curvature * design.mean_squared_norm
-        # The condition number over n. Row-by-row methods need about 6·(1 + hardness) epochs, or fewer on wide data.
-        self.hardness = curvature / (penalty.l2 * design.n) if penalty.l2 else math.inf
+        # Row-by-row methods need about 6·(1 + hardness) epochs, or fewer on wide data.
+        self.hardness = hardness_of(problem) if penalty.l2 else math.inf
         self.newton_passes = newton_passes(problem)
         self.trifling = self.newton_passes * design.entries * problem.classes < _TRIFLING_OPERATIONS
 

@@ -7,6 +7,9 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import hpcopt
 from hpcopt.datasets.generate import generate_text
+from hpcopt.problems.features import layout as features
+from hpcopt.problems.penalty import penalty_value
+from hpcopt.problems.terms import over_features
 from hpcopt.results import shared_file
 from hpcopt.team import share
 from tests.support.launch import on_ranks
@@ -92,6 +95,22 @@ def check_parts(team):
     )
 
 
+def check_sums_over_runs(team):
+    """A rank's own rare features stand together, and are summed where they stand."""
+    features._LONG_RUN, rng = 100, np.random.default_rng(0)
+    factors, coef = rng.random(FEATURES), rng.standard_normal(FEATURES)
+    problem = started_solver(*own_rows(team), team, solver="lbfgs", l1=0.1, penalty_factors=factors, **LOGISTIC).problem
+    layout, used = problem.design.layout, np.unique(wide_data()[0].indices)
+    listed, run = layout.owned_parts
+    assert np.array_equal(np.r_[listed, run], layout.owned_rows) and run.stop - run.start > listed.size
+    weights, squares = np.r_[3.0, coef[layout.ids]][:, None], coef[used] @ coef[used]
+    assert layout.inner(weights, weights) == pytest.approx(9 + squares, rel=1e-13)
+    assert layout.inner(weights, weights, 1) == pytest.approx(squares, rel=1e-13)
+    penalty = factors[used] @ (0.1 * np.abs(coef) + LOGISTIC["l2"] / 2 * coef**2)[used]
+    weights = problem.design.from_input(coef, 3.0)
+    assert over_features(problem, penalty_value, weights) == pytest.approx(penalty, rel=1e-13)
+
+
 def check_files(team, folder, optimum):
     """Each part of a run is on other ranks than the last, and takes up the solver's whole state."""
     shared_file._WINDOW = 1000
@@ -113,6 +132,7 @@ def check_files(team, folder, optimum):
 
 def check_parts_and_files(team, folder, optimum):
     check_parts(team)
+    check_sums_over_runs(team)
     check_files(team, folder, optimum)
 
 

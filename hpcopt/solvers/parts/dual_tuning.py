@@ -1,4 +1,4 @@
-"""Choose the constants with which dual ascent's weights lag its sum. docs/parallel.md gives the reasoning."""
+"""Choose the length of dual ascent's steps, and how its weights lag its sum. docs/parallel.md gives the reasoning."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import COLD, HOT, Rows, View, add_offset, load_margins, new_view, next_row
+from hpcopt.options.objective import LOG_LINK_LOSSES
 from hpcopt.problems.design import Design
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
@@ -21,7 +22,7 @@ _LEAST_ROWS, _LEAST_ENTRIES, _SAMPLED_SHARE = (1024, 8192), 1 << 18, 1 / 64
 # needs a larger sample, since a direction that the sample misses is left undamped.
 _BLOCK_SHARE, _BLOCK_SAMPLED_SHARE, _FREE_PAIRS = 0.6, 1 / 4, 1e7
 BLOCKED_ENTRIES = 10**6  # with fewer, the exchanges of a dense block take longer than the steps
-_STALE = 0.25  # the change in the rows' responses that calls for a new tuning
+_STALE, _CHECKED_ROWS = 0.25, 4096  # the change in so many rows' responses that calls for a new tuning
 # An exchange removes this share of the most that its delay would let it remove without oscillating for ever.
 # Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and twice the rows.
 _BOLDNESS, _BOLDNESS_OF_MANY = 0.5, 0.4
@@ -34,6 +35,29 @@ _NEAR_CORNER = 0.3
 _FELT, _LEAST_FELT = 4.0, 0.15
 # Steps that a row has not seen remove some of its error too. Without a dense block it allows for them, hot and cold.
 _ALLOWANCE = (2.0, 1.3)
+# The most by which a step on a soft problem falls short. That fades below a hardness, and above some rows a feature.
+_CALMING, _FAINT, _CROWD = 0.2, 0.003, 10
+
+
+def hardness_of(problem: LinearProblem) -> float:
+    """Return the condition number over n."""
+    return problem.loss.curvature * problem.design.mean_squared_norm / (problem.penalty.l2 * problem.design.n)
+
+
+def relaxation(problem: LinearProblem) -> float:
+    """Return a factor on the rows' stiffness. Stiff rows gain from longer steps, and the dual rises for any above ½."""
+    hardness = hardness_of(problem)
+    return 1 - 0.35 * hardness / (1 + hardness)
+
+
+def calming(problem: LinearProblem) -> float:
+    """Return a stiffness to add. A soft row's whole step would also fit the noise that the other steps make."""
+    loss, hardness = problem.loss, hardness_of(problem)
+    if not loss.smooth or loss.name in LOG_LINK_LOSSES:  # their curvature has no bound
+        return 0.0
+    softness = max(1 - hardness, 0.0) * hardness / (hardness + _FAINT)
+    crowding = 1 + problem.design.n / problem.design.layout.features / _CROWD
+    return _CALMING * softness / crowding / loss.curvature
 
 
 class DualTuning:
@@ -53,8 +77,8 @@ class DualTuning:
         if self.dense:
             self._sample = _evenly_spread(design, max(share, min(affordable, _BLOCK_SAMPLED_SHARE)), seed)
         limit = min(2 * math.sin(math.pi / (4 * engine.mean_delay_bound + 2)), 1.2)
-        boldness = _BOLDNESS_OF_MANY if many and not self.dense else _BOLDNESS
-        self._rate = boldness * limit * engine.exchanges  # at which errors fall, an epoch
+        taken = _BOLDNESS_OF_MANY if many and not self.dense else _BOLDNESS
+        self._rate = taken * limit * engine.exchanges  # at which errors fall, an epoch
         self._felt = _FELT * (1 + min(engine.mean_delay_bound, 1.0))
         self._scale = 1 / (problem.penalty.l2 * design.n)
         self._metric: HeadMetric | None = None
@@ -66,25 +90,28 @@ class DualTuning:
 
     def has_drifted(self, weights: Array) -> bool:
         """Say whether the rows' curvature has changed enough for a new tuning. It is asked after one."""
-        now = self._responses_at(weights)(1.0)
-        return self._design.team.combined(np.abs(now - self._responses).sum() - _STALE * now.sum()) > 0
+        step = 1 + self._sample.size // _CHECKED_ROWS
+        now = self._responses_at(weights, self._sample[::step].copy())(1.0)
+        return self._design.team.combined(step * (np.abs(now - self._responses[::step]).sum() - _STALE * now.sum())) > 0
 
     def tuned(self, weights: Array, lag: Array, caution: int) -> tuple[Lagging, Array]:
         """Return the merge for the rows' curvature at `weights`, and each row's squared norm as its step is to see it.
 
         Each degree of `caution` halves the moves of the weights, and shortens the rows' steps.
         """
-        design, rate, responses = self._design, self._rate / 2**caution, self._responses_at(weights)
+        design, rate, responses = self._design, self._rate / 2**caution, self._responses_at(weights, self._sample)
         self._responses = responses(1.0)
         if self._metric is None or self.dense:
-            self._metric = HeadMetric(design, self._sample, self._norms, self._responses / rate, self.dense)
+            self._metric = HeadMetric(
+                design, self._sample, self._norms, self._responses / rate, self.dense, self._metric
+            )
         self._metric.rescale(self._responses / rate)
         for _ in range(3):  # longer steps make the features stiffer, so that a row feels less of them
             felt = design.team.agreed(min(max(self._felt * self._metric.share_felt(), _LEAST_FELT), 1.0))
             self._metric.rescale(responses(felt) / rate)
             if felt == 1:
                 break
-        hardness = self._problem.loss.curvature * design.mean_squared_norm * self._scale
+        hardness = hardness_of(self._problem)
         wariness = (hardness / (1 + hardness) if self._problem.loss.smooth else 1.0) * 2**caution
         merge = Lagging(
             design.layout,
@@ -98,29 +125,29 @@ class DualTuning:
         allowance = (1.0, 1.0) if self.dense else _ALLOWANCE
         return merge, self._norms @ (np.multiply((felt, 1.0), allowance) * 1.5**caution)
 
-    def _responses_at(self, weights: Array) -> Callable[[float], Array]:
+    def _responses_at(self, weights: Array, sample: Array) -> Callable[[float], Array]:
         """Return how far each sampled row's step answers its margin, given the share of its frozen entries felt."""
         design, classes = self._design, self._problem.classes
-        norms, shares = self._norms.take(self._sample, 0), design.rows.weights[self._sample] * self._scale
-        margins = np.zeros((self._sample.size, classes))
+        norms, shares = self._norms.take(sample, 0), design.rows.weights[sample] * self._scale
+        margins = np.zeros((sample.size, classes))
         if design.has_offsets or weights[:64].any() or weights.any():
-            _sample_margins(design.rows, new_view(weights, weights, classes), self._sample, margins)
-        softness = 1 / self._bends(margins, shares * (norms[:, COLD] + norms[:, HOT])) + 1e-300
+            _sample_margins(design.rows, new_view(weights, weights, classes), sample, margins)
+        softness = 1 / self._bends(sample, margins, shares * (norms[:, COLD] + norms[:, HOT])) + 1e-300
         return lambda felt: shares / (softness + shares * (norms[:, COLD] + felt * norms[:, HOT]))
 
-    def _bends(self, found: Array, squares: Array) -> Array:
+    def _bends(self, sample: Array, found: Array, squares: Array) -> Array:
         """Return the second derivative of each sampled row's loss at its margins."""
         problem, rows, loss = self._problem, self._design.rows, self._problem.loss
         if not loss.smooth:
             # The hinge bends without limit near its corner. Elsewhere a row answers a third as much, on the whole.
-            near = np.abs(rows.targets[self._sample] - found[:, 0]) < _NEAR_CORNER
+            near = np.abs(rows.targets[sample] - found[:, 0]) < _NEAR_CORNER
             return np.where(near | ~found.any(), np.inf, 0.5 / (squares + 1e-300))
         if problem.classes > 1:
             shares = np.exp(found - np.logaddexp.reduce(found, axis=1, keepdims=True))
             variances = shares * (1 - shares)
             bends = 2 * variances.mean(axis=1)
             return np.maximum(bends, _LEAST_BEND / problem.classes)
-        loss.total("bend", rows.targets[self._sample], squares, found, found)
+        loss.total("bend", rows.targets[sample], squares, found, found)
         return np.maximum(found[:, 0], _LEAST_BEND * loss.curvature)
 
 

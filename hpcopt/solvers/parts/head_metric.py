@@ -51,7 +51,9 @@ def _damped_features(design: Design) -> int:
 class HeadMetric:
     """Making it is collective. Only rank 0 needs `times`."""
 
-    def __init__(self, design: Design, sample: Array, norms: Array, responses: Array, dense: bool) -> None:
+    def __init__(
+        self, design: Design, sample: Array, norms: Array, responses: Array, dense: bool, earlier: "HeadMetric | None"
+    ) -> None:
         """`responses` are those of this rank's rows `sample`, over the rate an epoch at which errors are to fall."""
         team, rows = design.team, design.rows
         self.size = size = _damped_features(design)
@@ -74,8 +76,10 @@ class HeadMetric:
             team.reduce(block)
         self._block = block + block.T
         self._scale, self._inverses, self._first = 1.0, dict[int, tuple[bytes, _Inverse]](), design.first_penalised
-        self._directions = np.zeros((size, 0))
-        if size > len(block):
+        self._directions: Array = np.zeros((size, 0))
+        if earlier and earlier._total:  # they turn little as the rows' curvature changes
+            self._directions = earlier._directions * np.sqrt(self._total / earlier._total)
+        elif size > len(block):
             step = 1 + int(sampled // _SKETCHED_ROWS)  # the leading directions show in few rows
             weigh = self._inverse(None).without_directions
             self._directions = sketch(design, sample[::step].copy(), step * factors[::step], size, weigh)

@@ -1,7 +1,7 @@
 """Dual coordinate ascent (Hsieh et al.; Shalev-Shwartz and Zhang), for any objective with an L2 penalty.
 
 Each row has a slope u_i. The state is v = −Σ weight_i·u_i·a_i / (l2·n), and the weights are v thresholded by
-l1/l2 and clipped to the bounds. A step maximises the dual over one u_i, a little over-relaxed. An intercept is
+l1/l2 and clipped to the bounds. A step maximises the dual over one u_i, a little relaxed. An intercept is
 penalised around a centre that follows it from pass to pass, so that at the limit it is free.
 
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
-from hpcopt.kernels.rows import COLD, GAP_SEEN, HOT
+from hpcopt.kernels.rows import COLD, GAP_SEEN
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound
 from hpcopt.problems.linear import LinearProblem
@@ -25,7 +25,7 @@ from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.combining import undoing
 from hpcopt.solvers.parts.dual_step import NOTED_ROWS, DualRule, free_shortfalls, keep_unsettled
-from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning
+from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning, calming, relaxation
 from hpcopt.solvers.parts.row_solver import StochasticSolver
 from hpcopt.solvers.spec import Needs
 
@@ -196,17 +196,18 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._gain = 1.0
             weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
             merge, squares = self._tuning.tuned(weights, self.lag, self.caution)
-            self._frozen, self._stiffness = merge.frozen, squares * design.rows.weights * self._scale
-            return Sharing(ranks=merge)
-        # A gain as large as the threads that change a feature unseen keeps the dual rising.
-        self._gain = float(threads.workers)
-        self._stiffness = (
-            (design.norms[:, HOT] * self._gain + design.norms[:, COLD]) * design.rows.weights * self._scale
-        )
-        # Stiff rows converge faster with longer steps. The dual still rises for any factor above a half.
-        hardness = self.problem.loss.curvature * design.mean_squared_norm * self._scale
-        self._stiffness *= 1 - 0.35 * hardness / (1 + hardness)
-        return Sharing(undoing(self._gain, threads, self.problem.classes))
+            self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
+        else:
+            # A gain as large as the threads that change a feature unseen keeps the dual rising.
+            self._gain = float(threads.workers)
+            squares = design.norms @ np.multiply((self._gain, 1.0), relaxation(self.problem))
+            sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
+        self._stiffness = squares * design.rows.weights * self._scale
+        if (restraint := calming(self.problem)) and not (self.lagging and self._tuning.dense):
+            # Among workers, the steps along the frequent features are shortened already.
+            alone = self.engine.workers == 1
+            self._stiffness += restraint * (1.0 if alone else design.norms[:, COLD] / (design.norms @ (1, 1) + 1e-300))
+        return sharing
 
     def weights(self) -> Array:
         if not self._shrinkage.smooth:

@@ -42,16 +42,20 @@ CONJUGATES = {
 }
 
 
+@pytest.mark.parametrize("l2", [0.02, 1.0])
 @pytest.mark.parametrize("loss", CONJUGATES)
-def test_dual_cd_maximises_the_dual_over_each_row_in_turn(loss):
+def test_dual_cd_maximises_the_dual_over_each_row_in_turn(loss, l2):
     X, y = make_data(loss, rows=40)
-    l1, l2 = 0.005, 0.02
+    l1 = 0.005
     solver = started_solver(X, y, solver="dual-cd", loss=loss, l1=l1, l2=l2)
     A, targets = dense_rows(solver)
     conjugate, domain = CONJUGATES[loss]
     slopes = np.zeros(40)
     hardness = solver.problem.loss.curvature * np.sum(A**2) / (l2 * 40 * 40)
     stiffness = np.sum(A**2, axis=1) / (l2 * 40) * (1 - 0.35 * hardness / (1 + hardness))
+    if loss != "hinge":
+        softness = max(1 - hardness, 0) * hardness / (hardness + 0.003)
+        stiffness += 0.2 * softness / (1 + 4 / A.shape[1]) / solver.problem.loss.curvature
     for epoch in range(2):
         for i in solver.order_of(epoch):
             margin = A[i] @ soft_threshold(-A.T @ slopes / 40, l1) / l2
