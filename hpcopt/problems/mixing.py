@@ -2,7 +2,7 @@
 
 Solvers take runs of neighbouring rows so that memory streams, and in a file sorted by label or by date a run would hold
 one row many times over. So the file is cut into a few regions, and the copy takes its rows from each in turn, in waves
-of a chunk from every region. A region is read from end to end, so its huge pages are soon free to hold the copy.
+of a few chunks from every region. A region is read from end to end, so its huge pages are soon free to hold the copy.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from hpcopt.kernels.jit import kernel
 
 RUN_ROWS = 32  # the chunks in a wave, and so the longest run of strangers
 _WAVES = 32
+_REGIONS = 4  # each keeps a few huge pages from being used again
 
 
 class Waves:
@@ -19,7 +20,8 @@ class Waves:
         self._length = max(rows // (_WAVES * RUN_ROWS), 1)
         chunks = np.arange(-(-rows // self._length))
         self._rows, self.count = rows, -(-chunks.size // RUN_ROWS)
-        self._firsts = self._length * (np.argsort(chunks % max(self.count, 1), kind="stable") if mixed else chunks)
+        turns, within = np.divmod(chunks, RUN_ROWS // _REGIONS)
+        self._firsts = self._length * (np.lexsort((within, turns % max(self.count, 1))) if mixed else chunks)
         self.order = np.empty(rows, np.int64)  # the input's row at each place
         self.bounds = np.zeros(self.count + 1, np.int64)  # the places at which the waves begin
         _weave(self._firsts, self._length, mixed, self.order, self.bounds)

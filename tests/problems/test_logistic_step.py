@@ -33,7 +33,7 @@ def test_a_step_gains_most_of_what_the_best_one_does():
         best = expit(brentq(residual, -margin - row[2] - 1, -margin + row[2] + 1, args=row))
         new, gap = step(*row)
         before = dual(row[1], *row)
-        assert 0 <= new <= 1 and gap >= 0
+        assert 0 <= new <= 1 and gap >= 0 and abs(new - best) < 0.25**2 / 10
         assert dual(new, *row) - before >= 0.8 * (dual(best, *row) - before) - 1e-14
 
 

@@ -95,7 +95,7 @@ def lay_out(
     tail = slice(layout.head - reserved, None)
     _count(owners[tail], starts[1:])
     np.cumsum(starts, out=starts)
-    tail_rows, tail_ids = np.empty((2, starts[-1]), np.uint32)
+    tail_rows, tail_ids = (np.empty(starts[-1], np.uint32) for _ in range(2))
     _sort_by_owner(owners[tail], layout.ids[tail], layout.head, starts[:-1].copy(), tail_rows, tail_ids)
     asked = np.split(tail_ids, starts[1:-1])
     asked[team.rank] = tail_ids[:0]

@@ -6,7 +6,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.elementary import exp, log
 from hpcopt.kernels.jit import inline
 
-_NEAR, _FAR = 0.25, 1.25  # shifts of the logit up to which a tangent will do, and a secant
+_NEAR, _FAR = 0.25, 0.75  # shifts of the logit up to which a tangent will do, and a secant
 _SURE = 100.0  # a margin beyond which the slope is lost in any sum, and whose odds can still be squared
 
 

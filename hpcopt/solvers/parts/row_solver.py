@@ -21,7 +21,7 @@ from hpcopt.solvers.spec import Needs
 # One worker's operations between two chances to stop.
 _PIECE_OPERATIONS = 2e8
 # Neighbouring rows are taken together, up to this many entries, so that memory streams.
-_RUN_ENTRIES = 2048
+_RUN_ENTRIES, _WOVEN_RUNS = 2048, 8
 _MOST_CAUTION = 6
 _DRAWS = 2**63  # names the stream of independent draws, as an epoch does that of its shuffle
 
@@ -117,7 +117,7 @@ class StochasticSolver(Solver[P]):
             order = np.empty(self.design.rows.targets.size, np.int64)
             longest = RUN_ROWS if self.design.layout.spread.mixed else 1
             run = int(max(1, min(_RUN_ENTRIES * self.design.n / self.design.entries, longest, order.size / 1024)))
-            shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), 4)
+            shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), _WOVEN_RUNS)
             self._order = epoch, order
         return self._order[1]
 

@@ -49,10 +49,10 @@ def test_mixing_and_shuffling_lose_no_row(rows):
 def test_a_run_spans_a_file_that_repeats_itself_and_each_region_is_read_on():
     rows, waves = 2**16, Waves(2**16, mixed=True)
     runs = waves.order.reshape(-1, RUN_ROWS)
-    assert np.all(runs // (rows // RUN_ROWS) == np.arange(RUN_ROWS))
+    assert np.all(runs // (rows // 4) == np.arange(RUN_ROWS) % 4)
     assert all(np.unique(run % (rows // RUN_ROWS)).size == RUN_ROWS for run in runs)
-    for wave in range(1, waves.count):
-        assert [first for first, _ in waves.stretches(wave)] == [last for _, last in waves.stretches(wave - 1)]
+    read = np.array([waves.stretches(wave) for wave in range(waves.count)]).reshape(-1, 4, 2)
+    assert np.array_equal(read[1:, :, 0], read[:-1, :, 1])
 
 
 @pytest.mark.parametrize("solver", ["dual-cd", "saga", "svrg", "hogwild", "asyncada"])
