@@ -34,6 +34,7 @@ _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 _RISE, _ROUNDING = 2.0, 1e-20
 _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
+_MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
 
 
@@ -230,7 +231,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         earlier, latest = self.seen_gaps[:2]
         if not earlier > 0:
             return math.inf
-        seen = float(latest * self._pace**0.9) + self.lag_gap
+        seen = float(latest * min(self._pace**0.9, _MOST_SLOWING * self._pace)) + self.lag_gap
         damped = self.lagging and self._tuning.dense
         return seen * self._pace ** (self.position % 1) * (1.0 if damped else _LAST_MOVES)
 
