@@ -6,6 +6,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.jit import inline, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ENTRY_BITS, _ENTRY_MASK = 16, 0xFFFF  # of a run's first row, beside which stands the place where it is entered
 
 
 def stream_key(*parts: int) -> np.uint64:
@@ -38,7 +39,8 @@ def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int = 1) -> 
     """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last.
 
     The runs start at a random number and wrap round. Rows that always kept the same company would converge slowly,
-    so `woven` runs at a time take turns.
+    so `woven` runs at a time take turns. Each is entered at a random row and wraps round too: in step with one another,
+    rows at the same place in their runs would always come together.
     """
     size = order.size
     blocks = size // block
@@ -46,7 +48,7 @@ def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int = 1) -> 
     for k in range(blocks):
         other = random_below(key, k, k + 1)
         order[k] = order[other]
-        order[other] = k
+        order[other] = k * block << _ENTRY_BITS | (random_below(key, size + 1 + k, block) if block > 1 else 0)
     for k in range(blocks * block, size):
         order[k] = (k + offset) % size
     for group in range((blocks - 1) // woven * woven, -1, -woven):
@@ -54,7 +56,8 @@ def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int = 1) -> 
         # Backwards, so that no run's number is overwritten before it is read.
         for step in range(block - 1, -1, -1):
             for k in range(width - 1, -1, -1):
-                row = order[group + k] * block + offset + step
+                first, within = order[group + k] >> _ENTRY_BITS, (order[group + k] & _ENTRY_MASK) + step
+                row = first + offset + within - block * (within >= block)
                 order[group * block + step * width + k] = row - size * (row >= size)
 
 

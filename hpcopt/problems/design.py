@@ -58,7 +58,7 @@ class Design:
         spread, dense = spread or Spread(team.size), is_dense(shard, team)
         spread, self.nonzeros = spread._replace(mixed=spread.mixed and not dense), shard.nonzeros
         self.layout, slots, new_numbers = number_features(shard, team, reserved, keep_unused, spread)
-        waves = Waves(shard.rows, spread.mixed)
+        waves = Waves(shard.rows, shard.indices.size, spread.mixed)
         columns = {name: getattr(shard, name) for name in ("row_ids", "weights", "offsets") if spread.mixed}
         mixed = {name: column.take(waves.order) for name, column in columns.items() if column is not None}
         shard = dataclasses.replace(shard, indices=slots, **mixed)

@@ -12,15 +12,16 @@ from hpcopt.kernels.jit import kernel
 
 RUN_ROWS = 32  # the chunks in a wave, and so the longest run of strangers
 _WAVES = 32
-_REGIONS = 4  # each keeps a few huge pages from being used again
+# Each region keeps a few huge pages from being used again, so a matrix that fills many has few regions.
+_FEW_REGIONS, _MANY_ENTRIES = 4, 1 << 20
 
 
 class Waves:
-    def __init__(self, rows: int, mixed: bool) -> None:
+    def __init__(self, rows: int, entries: int, mixed: bool) -> None:
         self._length = max(rows // (_WAVES * RUN_ROWS), 1)
         chunks = np.arange(-(-rows // self._length))
         self._rows, self.count = rows, -(-chunks.size // RUN_ROWS)
-        turns, within = np.divmod(chunks, RUN_ROWS // _REGIONS)
+        turns, within = np.divmod(chunks, RUN_ROWS // _FEW_REGIONS if entries > _MANY_ENTRIES else 1)
         self._firsts = self._length * (np.lexsort((within, turns % max(self.count, 1))) if mixed else chunks)
         self.order = np.empty(rows, np.int64)  # the input's row at each place
         self.bounds = np.zeros(self.count + 1, np.int64)  # the places at which the waves begin

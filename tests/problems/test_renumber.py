@@ -18,7 +18,7 @@ def check_copy(given, wanted, reserved, hot):
     indptr, numbers = np.cumsum([0, *map(len, columns)]), rng.permutation(features).astype(np.uint32) + reserved
     old = np.concatenate(columns).astype(np.uint32), rng.standard_normal(indptr[-1]).astype(given)
     shard = SimpleNamespace(indptr=indptr, indices=old[0], values=old[1], rows=len(columns), disposable=False)
-    waves = Waves(len(columns), True)
+    waves = Waves(len(columns), sum(map(len, columns)), True)
     bounds, indices, values, norms = copy_rows(shard, waves, Team(1), numbers, hot, reserved, np.dtype(wanted))
     for i, row in enumerate(waves.order):
         own = slice(*indptr[row : row + 2])

@@ -35,9 +35,9 @@ def optimum_of(X, y):
 
 @pytest.mark.parametrize("rows", [0, 1, 31, 1024, 5000, 70_001])
 def test_mixing_and_shuffling_lose_no_row(rows):
-    waves = Waves(rows, mixed=True)
+    waves = Waves(rows, 100 * rows, mixed=True)
     assert np.array_equal(np.sort(waves.order), np.arange(rows))
-    assert np.array_equal(Waves(rows, mixed=False).order, np.arange(rows))
+    assert np.array_equal(Waves(rows, 100 * rows, mixed=False).order, np.arange(rows))
     for wave in range(waves.count):
         taken = np.concatenate([np.arange(*stretch) for stretch in waves.stretches(wave)])
         assert np.array_equal(np.sort(taken), np.sort(waves.order[slice(*waves.bounds[wave : wave + 2])]))
@@ -46,13 +46,23 @@ def test_mixing_and_shuffling_lose_no_row(rows):
         assert np.array_equal(np.sort(order), np.arange(rows))
 
 
-def test_a_run_spans_a_file_that_repeats_itself_and_each_region_is_read_on():
-    rows, waves = 2**16, Waves(2**16, mixed=True)
+@pytest.mark.parametrize(("entries", "regions"), [(10**5, RUN_ROWS), (10**7, 4)])
+def test_a_run_spans_a_file_that_repeats_itself_and_each_region_is_read_on(entries, regions):
+    rows, waves = 2**16, Waves(2**16, entries, mixed=True)
     runs = waves.order.reshape(-1, RUN_ROWS)
-    assert np.all(runs // (rows // 4) == np.arange(RUN_ROWS) % 4)
+    assert np.all(runs // (rows // regions) == np.arange(RUN_ROWS) % regions)
     assert all(np.unique(run % (rows // RUN_ROWS)).size == RUN_ROWS for run in runs)
-    read = np.array([waves.stretches(wave) for wave in range(waves.count)]).reshape(-1, 4, 2)
+    read = np.array([waves.stretches(wave) for wave in range(waves.count)]).reshape(-1, regions, 2)
     assert np.array_equal(read[1:, :, 0], read[:-1, :, 1])
+
+
+def test_runs_of_rows_train_nearly_as_well_as_single_ones(monkeypatch):
+    """SAGA is the most sensitive. Runs that are woven in step with one another stall it."""
+    X, y = one_hot()
+    solve, best = partial(quiet_solve, X, y, solver="saga", tol=0, max_epochs=13), optimum_of(X, y)
+    in_runs = solve().objective - best
+    monkeypatch.setattr("hpcopt.solvers.parts.row_solver._RUN_ENTRIES", 1)
+    assert in_runs < 10 * (solve().objective - best)
 
 
 @pytest.mark.parametrize("solver", ["dual-cd", "saga", "svrg", "hogwild", "asyncada"])
