@@ -41,6 +41,10 @@ class Combiner(NamedTuple):
         return False
 
     @property
+    def takes_halves(self) -> bool:
+        return False
+
+    @property
     def reach(self) -> int:
         return self.basis.shape[1]
 

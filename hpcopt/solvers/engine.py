@@ -44,6 +44,10 @@ class Merge(Protocol):
         """Whether it compares the ranks' changes. It then leaves alone a feature that only one rank holds."""
 
     @property
+    def takes_halves(self) -> bool:
+        """Whether numbers may be off in their seventh digit until the sweep's last exchange."""
+
+    @property
     def reach(self) -> int | None:
         """The leading rows that may move with no change of their own, if `into_tail` serves for any rows; else None."""
 

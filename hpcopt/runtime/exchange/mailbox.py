@@ -18,7 +18,9 @@ from hpcopt.runtime.mpi.collectives import MPI, MpiTeam
 
 _WRITTEN, _READ = range(2)  # the two counters that each peer keeps in my window
 _WORD = 8
-_KINDS = 4  # a message begins with its length plus its kind
+# A message begins with one word for its size, type and kind, and is padded to whole words.
+_KINDS, _TYPES = 4, (np.dtype(np.float64), np.dtype(np.uint32))
+_PADDING = np.zeros(4, np.uint8)
 # A fetch that must first learn a message's length takes at most this. The rest goes straight to its place.
 _FIRST_FETCH_BYTES = 1 << 18
 # The receiver is told of each piece of this size, and fetches it while the next is written.
@@ -61,13 +63,16 @@ class _Link:
         self._written = _Counter(window, peer, counters_at + _WRITTEN * _WORD)
         self._read = _Counter(window, peer, counters_at + _READ * _WORD)
         self._unsent: deque[Array] = deque()
-        self._acknowledged = self._fetched = self._kind = 0
+        self._acknowledged = self._fetched = 0
+        self._header: tuple[int, np.dtype, int] = 0, _TYPES[0], 0  # of the last message
         self._fetch: tuple[Any, Array] | None = None
         self._message = self._missing = np.empty(0, np.uint8)  # one that comes in pieces, and its end
 
     def send(self, kind: int, values: Array) -> int:
-        self._unsent += np.array([values.nbytes + kind], np.int64).view(np.uint8), values.reshape(-1).view(np.uint8)
-        return values.nbytes + _WORD
+        header = np.array([(values.size * len(_TYPES) + _TYPES.index(values.dtype)) * _KINDS + kind], np.int64)
+        padding = -values.nbytes % _WORD
+        self._unsent += header.view(np.uint8), values.reshape(-1).view(np.uint8), *[_PADDING][:padding]
+        return _WORD + values.nbytes + padding
 
     @property
     def assembling(self) -> bool:
@@ -112,23 +117,29 @@ class _Link:
                 told = self._written.value
 
     def _accept(self, piece: Array) -> None:
-        """Cut the stream into messages. Every length is a multiple of 8, so a length is never itself cut."""
+        """Cut the stream into messages. It comes in whole words, so a header is never itself cut."""
         if self.assembling:
             self._missing = self._missing[piece.size :]
             if not self.assembling:
-                self.received[self._kind].append(self._message.view(np.float64))
+                self._deliver(self._message)
                 self._message = self._missing = np.empty(0, np.uint8)
             return
         while piece.size:
-            words, self._kind = divmod(int(piece[:_WORD].view(np.int64)[0]), _WORD)
-            length, piece = words * _WORD, piece[_WORD:]
+            rest, kind = divmod(int(piece[:_WORD].view(np.int64)[0]), _KINDS)
+            size, dtype = rest // len(_TYPES), _TYPES[rest % len(_TYPES)]
+            self._header = kind, dtype, size
+            length, piece = -(-size * dtype.itemsize // _WORD) * _WORD, piece[_WORD:]
             if length <= piece.size:
-                self.received[self._kind].append(piece[:length].view(np.float64))
+                self._deliver(piece[:length])
             else:
                 self._message = np.empty(length, np.uint8)
                 self._message[: piece.size] = piece
                 self._missing = self._message[piece.size :]
             piece = piece[length:]
+
+    def _deliver(self, message: Array) -> None:
+        kind, dtype, size = self._header
+        self.received[kind].append(message.view(dtype)[:size])
 
 
 class Mailboxes:
@@ -160,7 +171,7 @@ class Mailboxes:
         self._busy: set[int] = set()
 
     def send(self, peer: int, kind: int, values: Array) -> None:
-        """Queue a contiguous array of float64, which must not change later. It leaves at `dispatch` or `progress`."""
+        """Queue a contiguous float64 or uint32 array, which must not change. It leaves at `dispatch` or `progress`."""
         self.bytes_sent += self._links[self._places[peer]].send(kind, values)
         self.messages_sent += 1
         self._busy.add(self._places[peer])

@@ -9,6 +9,7 @@ from functools import cache, partial
 
 from hpcopt.arrays import Array
 from hpcopt.problems.features.layout import Layout
+from hpcopt.runtime.exchange.halving import HalvingPost
 from hpcopt.runtime.exchange.mailbox import Mailboxes
 from hpcopt.runtime.exchange.post import Sweep
 from hpcopt.runtime.exchange.replica import Replica
@@ -36,16 +37,17 @@ class Node:
             peer: ring_bytes or max(min(8 * columns * size, longest), _RING_BYTES[0]) for peer, size in rows.items()
         }
         self.mailboxes = Mailboxes(layout.team, rings)
+        self._post = HalvingPost(self.mailboxes)
 
     def begin(self, table: Array, shared: bool, sweep: Sweep) -> None:
         """The holders of each feature must agree on it, and nothing of the last sweep may be under way."""
-        self._exchanges, self.published = sweep.exchanges, 0
+        self._exchanges, self.published, self._post.halving = sweep.exchanges, 0, sweep.merge.takes_halves
         self._tail = self._tail_for(not sweep.merge.wants_squares)
         tiers = (self._layout.tier_of(exchange, sweep.exchanges) for exchange in range(1, sweep.exchanges))
         early = self._layout.tiers[max(tiers, default=0)]
         self.replica.attach(table, shared, min(early, self._tail.end), self._tail.end)
-        self._head.begin(self.mailboxes, sweep)
-        self._tail.begin(self.mailboxes, sweep)
+        self._head.begin(self._post, sweep)
+        self._tail.begin(self._post, sweep)
 
     @property
     def floor(self) -> int:
@@ -60,6 +62,7 @@ class Node:
         """Send on what has changed. Before the sweep's last exchange, all threads must have finished."""
         self.published += 1
         self.replica.working = self.published < self._exchanges
+        self._post.halving &= self.replica.working
         self._head.publish()
         self._head.poll()
         self._tail.publish()

@@ -63,7 +63,7 @@ class _Queueing(Route):
 class _Sum:
     """The master's merge."""
 
-    frozen, wants_squares, reach = None, False, None
+    frozen, wants_squares, takes_halves, reach = None, False, False, None
 
     def __init__(self, timing: Timing, classes: int, update_rows: int) -> None:
         self._timing, self._classes, self._update_rows, self._rows = timing, classes, update_rows, 0

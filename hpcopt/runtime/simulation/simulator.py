@@ -51,7 +51,7 @@ class SimulatedEngine(Engine):
         self._rows = np.bincount(self._owners, minlength=workers)
         self._message_cost, self._byte_cost = options.costs(design.entries / design.n)
         self._replay, self._traffic = Replay(design, network.cyclic), Traffic(design, network, self._owners)
-        self._plan: tuple[tuple[int, ...], Timetable, Pieces] | None = None
+        self._plan: tuple[tuple[float, ...], Timetable, Pieces] | None = None
         self.virtual_seconds = self._began = self._epochs = 0.0
         self._computed = np.zeros(workers)
         self._sent, self._summed = np.zeros((2, 2, workers), np.int64)  # bytes and messages, in sweeps and outside
@@ -67,15 +67,18 @@ class SimulatedEngine(Engine):
         rows = self._piece_sizes(shares, self.exchanges_in(epochs))
         exchanges, columns = rows.shape[1], table.shape[1]
         tiers = [self._design.layout.tier_of(exchange, exchanges) for exchange in range(1, exchanges + 1)]
+        early = columns / 2 if sharing.ranks.takes_halves and exchanges > 1 else columns  # before the last exchange
         # Times do not depend on the numbers, so sweeps of one length share a timetable.
-        if self._plan is None or self._plan[0] != (order.size, exchanges, columns):
-            times = timetable(self._network, self._costs(columns, tiers), rows, self._max_delay)
-            self._plan = (order.size, exchanges, columns), times, pieces_of(rows, times.seen)
+        if self._plan is None or self._plan[0] != (order.size, exchanges, columns, early):
+            costs = self._costs(early, tiers)
+            costs.tail[-1:] = self._costs(columns, tiers[-1:]).tail
+            times = timetable(self._network, costs, rows, self._max_delay)
+            self._plan = (order.size, exchanges, columns, early), times, pieces_of(rows, times.seen)
         _, times, pieces = self._plan
         dealt, sweep = order[np.argsort(self._owners[order], kind="stable")], (sharing.ranks, exchanges, epochs)
         totals = self._replay.sweep(rule, table, Sweep(*sweep, self._max_delay), dealt, pieces, classes)
         self._spend(shares * self._network.row_costs, times.duration)
-        self._sent += self._sent_by(columns, tiers)
+        self._sent += self._sent_by(early, tiers[:-1]) + self._sent_by(columns, tiers[-1:])
         np.add.at(self._delay_counts, (np.arange(self.workers)[:, None], times.delays), 1)
         return totals
 
@@ -122,14 +125,14 @@ class SimulatedEngine(Engine):
         self._computed += computed
         self.virtual_seconds += float(duration)
 
-    def _costs(self, columns: int, tiers: list[int]) -> Costs:
+    def _costs(self, columns: float, tiers: list[int]) -> Costs:
         """The tail's changes go out and its answers come back, and the busiest worker's link sets their time."""
         tail = ([self._byte_cost, self._message_cost] @ self._traffic.of_tail(columns)).max(axis=1)
         return Costs(self._message_cost, self._byte_cost * self._traffic.head_bytes(columns), tail[tiers])
 
-    def _sent_by(self, columns: int, tiers: list[int]) -> Array:
+    def _sent_by(self, columns: float, tiers: list[int]) -> Array:
         tail = self._traffic.of_tail(columns)
-        times = np.bincount(np.array(tiers) % len(tail), minlength=len(tail))
+        times = np.bincount(np.array(tiers, np.int64) % len(tail), minlength=len(tail))
         return len(tiers) * self._traffic.of_head(columns) + np.tensordot(times, tail, 1)
 
     def _piece_sizes(self, shares: Array, exchanges: int) -> Array:

@@ -34,16 +34,18 @@ class Traffic:
             _count_tail(design.rows, by_worker, firsts, layout.head, tier_of, book[0], book[2], first_tiers, *added)
         self._features, self._messages = np.cumsum(added, axis=1)
 
-    def head_bytes(self, columns: int) -> int:
-        return 8 * columns * self._head + _HEADER_BYTES
+    def head_bytes(self, columns: float) -> int:
+        """Numbers that go as halves count as half a column."""
+        return round(8 * columns) * self._head + _HEADER_BYTES
 
-    def of_head(self, columns: int) -> Array:
+    def of_head(self, columns: float) -> Array:
         """Return (2, workers): the bytes and the messages of one exchange."""
         return np.outer([self.head_bytes(columns), 1], self._head_messages)
 
-    def of_tail(self, columns: int) -> Array:
+    def of_tail(self, columns: float) -> Array:
         """Return (tiers, 2, workers): the same for an exchange that reaches each tier."""
-        return np.stack([8 * columns * self._features + _HEADER_BYTES * self._messages, self._messages], axis=1)
+        sent = round(8 * columns) * self._features + _HEADER_BYTES * self._messages
+        return np.stack([sent, self._messages], axis=1)
 
 
 @exact_kernel

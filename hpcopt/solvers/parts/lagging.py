@@ -22,7 +22,7 @@ from hpcopt.solvers.parts.head_metric import HeadMetric
 class Lagging:
     """A `Merge` whose record is w. `lag` is v − w in the rows that this rank owns; the intercept's is v itself."""
 
-    wants_squares, reach = True, None
+    wants_squares, takes_halves, reach = True, True, None
 
     def __init__(
         self,

@@ -16,14 +16,18 @@ FEATURES, COLUMNS, EXCHANGES, SWEEPS = 12_000, 3, 9, 2
 
 
 def change_of(rank, exchange, ids):
-    """Whole numbers, so that any order of summing gives the same bits. Some changes are empty."""
+    """Whole numbers, so that any order of summing gives the same bits, and too long for halves. Some are empty."""
     rng = np.random.default_rng([rank, exchange])
     change, touched = np.zeros((FEATURES, COLUMNS)), ids[rng.random(ids.size) < [0.0, 0.02, 0.9][rng.integers(3)]]
-    change[touched] = rng.integers(-1000, 1000, (touched.size, COLUMNS))
+    change[touched] = rng.integers(-(2**40), 2**40, (touched.size, COLUMNS))
     return change
 
 
-def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank):
+class SumInHalves(Combiner):
+    takes_halves = True
+
+
+def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank, merge=Combiner()):  # noqa: B008
     from hpcopt.runtime.exchange.node import Node
 
     shard = generate_text(3000, FEATURES, 12, team=team)
@@ -34,7 +38,7 @@ def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank):
     table, expected = np.zeros((layout.ids.size, COLUMNS)), np.zeros((FEATURES, COLUMNS))
     delays = []
     for sweep in range(SWEEPS):
-        node.begin(table, sweep == 1, Sweep(Combiner(), EXCHANGES, 1.0, max_delay))
+        node.begin(table, sweep == 1, Sweep(merge, EXCHANGES, 1.0, max_delay))
         for exchange in range(sweep * EXCHANGES, (sweep + 1) * EXCHANGES):
             changes = [change_of(rank, exchange, ids) for rank, ids in enumerate(held)]
             team.wait_until(lambda: node.poll() is None or node.delay <= max_delay)
@@ -51,11 +55,13 @@ def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank):
     if slow_rank is not None:
         assert max(team.gather(max(delays))) == max_delay, "the others should run ahead of the slow rank"
     node.mailboxes.close()
+    return node.mailboxes.bytes_sent
 
 
 def all_cases(team):
     for topology in ("tree", "cyclic"):
-        exchange_and_check(team, topology, max_delay=1, ring_bytes=None, slow_rank=None)
+        whole = exchange_and_check(team, topology, max_delay=1, ring_bytes=None, slow_rank=None)
+        assert exchange_and_check(team, topology, 1, ring_bytes=1000, slow_rank=None, merge=SumInHalves()) < 0.8 * whole
         exchange_and_check(team, topology, max_delay=0, ring_bytes=None, slow_rank=0)
         # A ring of 1,000 bytes is always full.
         exchange_and_check(team, topology, max_delay=3, ring_bytes=1000, slow_rank=team.size - 1)

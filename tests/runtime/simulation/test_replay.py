@@ -18,6 +18,7 @@ from hpcopt.runtime.simulation.simulator import SimulatedEngine
 from hpcopt.runtime.simulation.timetable import Costs, timetable
 from hpcopt.solvers.catalog import find_solver
 from hpcopt.solvers.parts.combining import by_curvature
+from hpcopt.solvers.parts.lagging import Lagging
 from hpcopt.team import Team
 from tests.support.launch import on_ranks
 from tests.support.problems import make_data
@@ -110,8 +111,12 @@ def compare_with_simulation(team):
     real.engine.close()
 
 
-def compare_tails(team, topology):
-    """The same for dual ascent on a model with a tail, whose traffic the simulator must also count."""
+def compare_tails(team, topology, halves):
+    """The same for dual ascent on a model with a tail, whose traffic the simulator must also count.
+
+    It counts the bytes of halves, but does not round to their six digits.
+    """
+    Lagging.takes_halves, error = halves, 2.0**-21 if halves else 1e-9
     given = {"solver": "dual-cd", "max_delay": 0, "exchanges": 8, "threads": 1, "topology": topology}
     options = build(SimulationOptions, {**given, "workers": 3})
     spread = spread_problem(generate_text(3000, 12_000, 12, team=team), options, team)
@@ -124,15 +129,16 @@ def compare_tails(team, topology):
         simulated.order_of = lambda _, order=order: order
         real.advance(epoch + 1)
         simulated.advance(epoch + 1)
-        np.testing.assert_allclose(whole.model(simulated.table)["coef"], spread.model(real.table)["coef"], atol=1e-9)
+        np.testing.assert_allclose(whole.model(simulated.table)["coef"], spread.model(real.table)["coef"], atol=error)
     np.testing.assert_allclose(engine.traffic(), team.reduce(real.engine.traffic()), rtol=0.02)
     real.engine.close()
 
 
 def compare_all(team):
     compare_with_simulation(team)
-    compare_tails(team, "tree")
-    compare_tails(team, "cyclic")
+    for halves in (False, True):
+        compare_tails(team, "tree", halves)
+        compare_tails(team, "cyclic", halves)
 
 
 def test_it_repeats_real_ranks_to_rounding():

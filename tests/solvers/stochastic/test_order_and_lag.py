@@ -13,6 +13,7 @@ from hpcopt.cli.main import main
 from hpcopt.datasets.generate import generate_text
 from hpcopt.kernels.random import shuffle_blocks
 from hpcopt.problems.mixing import RUN_ROWS, Waves
+from hpcopt.solvers.parts.lagging import Lagging
 from tests.support.launch import on_ranks
 from tests.support.problems import objective, quiet_solve
 from tests.support.stepping import advance_to, dense_rows, started_solver
@@ -120,9 +121,10 @@ def test_many_ranks_at_their_delay_bound_do_not_oscillate_on_tall_data(tmp_path)
     assert load(tmp_path / "run.h5").status == "converged"
 
 
-def follow_the_rule(team):
+def follow_the_rule(team, halves):
     """Without delay the course is fixed: all ranks step from the same weights, which then move by M."""
     X, y = one_hot(600, (2, 3, 5))
+    Lagging.takes_halves = halves
     how = {"solver": "dual-cd", "loss": "squared", "max_delay": 0, "exchanges": 6, "threads": 1}
     solver = started_solver(X[team.rank :: 2], y[team.rank :: 2], team, **how)
     (A, targets), order, weights = dense_rows(solver), solver.order_of(0), advance_to(solver, 1)[:, 0]
@@ -133,12 +135,17 @@ def follow_the_rule(team):
         slopes[rows] = (A[rows] @ w - targets[rows]) / (1 + stiffness)
         change = team.reduce(-slopes[rows] @ A[rows])
         w, v = w + inverse @ (change + rate / 4 / 6 * (v - w)), v + change
-    np.testing.assert_allclose(weights, w, atol=1e-8)
+    np.testing.assert_allclose(weights, w, atol=2.0**-21 if halves else 1e-8)
     solver.engine.close()
 
 
+def follow_it_both_ways(team):
+    follow_the_rule(team, halves=False)
+    follow_the_rule(team, halves=True)
+
+
 def test_lagging_weights_match_numpy_on_ranks():
-    on_ranks(follow_the_rule, ranks=2)
+    on_ranks(follow_it_both_ways, ranks=2)
 
 
 @pytest.mark.parametrize(("solver", "epochs"), [("dual-cd", 5.5), ("newton", 4)])
