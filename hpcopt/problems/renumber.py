@@ -65,9 +65,10 @@ def copy_rows(
             copy((wave, wave + 1))
             for start, end in waves.stretches(wave):
                 # A page that two stretches share would otherwise stay, and hold its whole huge page.
-                start = begun[end] = begun.pop(start, start)
+                begun[end] = begun.pop(start, start)
+            for end in begun.keys() & {end for _, end in waves.stretches(wave)}:
                 for array in spent:
-                    release(array[shard.indptr[start] : shard.indptr[end]])
+                    release(array[shard.indptr[begun[end]] : shard.indptr[end]])
 
     team.map(copy_and_release if spent else copy, row_ranges(bounds[2 * waves.bounds], team.threads))
     return bounds, indices, values, norms
