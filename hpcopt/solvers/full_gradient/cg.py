@@ -29,7 +29,7 @@ class ConjugateGradient(SteppedSolver):
         steepest = not self.inner(self.direction, gradient) < 0
         direction = -gradient if steepest else self.direction
         self.epochs += 1
-        step = wolfe_step(Line(self.problem, self.x, self.here, direction), self.step, _FLATNESS)
+        step = wolfe_step(Line.along(self.problem, self.x, self.here, direction), self.step, _FLATNESS)
         if self.negligible(step * direction):
             self.finished, self.direction = steepest, np.zeros_like(direction)
             return

@@ -24,7 +24,7 @@ class GradientDescent(ProximalSolver):
             self.take(self.try_step(self.step))
         elif self.rule == "wolfe":
             self.epochs += 1
-            line = Line(self.problem, self.x, self.here, -self.smooth_gradient(self.x, self.here))
+            line = Line.along(self.problem, self.x, self.here, -self.smooth_gradient(self.x, self.here))
             step = wolfe_step(line, self.grown_step(), _FLATNESS)
             self.take(self.try_step(step))
             self.step = step or self.step

@@ -59,6 +59,9 @@ class Multipliers(BatchSolver):
     def certify(self, weights: Array) -> Certificate:
         return Certificate(self.objective, self.bound)
 
+    def estimated_gap(self) -> float | None:
+        return self.objective - self.bound if self.problem.certifiable else None
+
     def _first_width(self) -> float:
         design, loss, l1 = self.design, self.problem.loss, self.problem.penalty.l1
         width = 2 * (linear_reach(design, loss) or 1.0)

@@ -4,6 +4,8 @@ Steps have Levenberg-Marquardt damping and a line search. With L1 or bounds, coo
 minimise the quadratic model.
 """
 
+import math
+
 import numpy as np
 
 from hpcopt.arrays import Array
@@ -11,15 +13,20 @@ from hpcopt.errors import InputError
 from hpcopt.problems.duality import penalty_gap
 from hpcopt.problems.hessian import solve_definite
 from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.terms import Evaluation
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.batch_solver import BatchSolver
 from hpcopt.solvers.parts.lazy_hessian import LazyHessian
+from hpcopt.solvers.parts.line_search import DECREASE, Line, wolfe_step
 from hpcopt.solvers.parts.quadratic import minimise_quadratic, terms_of
 from hpcopt.solvers.spec import Needs
 
 MOST_WEIGHTS = 4096
 _LEAST_DAMPING = 1e-13
+# Shares of the first slope: a whole step that leaves more is worth a search and another pass, and a search leaves less.
+_SLOPE_LEFT, _FLATNESS = 0.3, 0.02
+_SLIGHT = 1e-9  # along a step that gains this share of the loss, slopes may be mostly rounding
 
 
 class Newton(BatchSolver):
@@ -44,25 +51,46 @@ class Newton(BatchSolver):
         return Needs(whole=True)
 
     def advance(self, until: float) -> None:
-        target = self._minimise_model().reshape(self.x.shape)
-        promised = self.inner(target - self.x, self.here.gradient) + self.problem.penalty_change(self.x, target)
-        length = 1.0
+        target = trial = self._minimise_model().reshape(self.x.shape)
+        move, length = target - self.x, 1.0
+        promised = self.inner(move, self.here.gradient) + self.problem.penalty_change(self.x, target)
         while promised < 0 and length > (1e-3 if self.damping < 1 else 1e-12):
-            trial = target if length == 1 else self.problem.feasible(self.x + length * (target - self.x))
             there = self.evaluate(trial)
             change = self.loss_change(trial - self.x, self.here, there) + self.problem.penalty_change(self.x, trial)
-            if change <= 1e-4 * length * promised:
+            falls = change <= DECREASE * length * promised
+            if trial is target and (best := self._best_length(move, there, promised, falls)) != 1:
+                length = best
+            elif falls:
                 self.move_to(trial, there)
                 raised = min(max(self.damping / length, 1e-6), 1.0)
                 self.damping = max(self.damping / 10, _LEAST_DAMPING) if length > 0.2 else raised
                 return
-            shortening = length * promised / (2 * (length * promised - change)) if np.isfinite(change) else 0.0
-            length *= min(max(shortening, 0.05), 0.5)
+            else:
+                shortening = length * promised / (2 * (length * promised - change)) if np.isfinite(change) else 0.0
+                length *= min(max(shortening, 0.05), 0.5)
+            trial = self.problem.feasible(self.x + length * move)
         self.finished = promised >= 0 or self.damping == 1
         self.damping = min(max(self.damping * 1e3, 1e-3), 1.0)
 
     def estimated_gap(self) -> float | None:
         return penalty_gap(self.problem, self.x, self.here.gradient) if self.problem.certifiable else None
+
+    def _best_length(self, move: Array, there: Evaluation, promised: float, falls: bool) -> float:
+        """Return the multiple of the move to try, given its end. Far from a logistic optimum it is well above 1.
+
+        Up to 1, an L1 penalty lies below its chord, which stands in for it. Beyond, zeros and bounds would be crossed,
+        and a damped step would run on to the loss's next kink, where the model is at its worst.
+        """
+        if -promised < _SLIGHT * abs(self.here.value):
+            return 1.0
+        longest = math.inf if self.problem.penalty.smooth and self.damping == _LEAST_DAMPING else 1.0
+        chord, bend = promised - self.inner(move, self.here.gradient), self.inner(move, self.each.l2 * move)
+        left = (self.inner(move, there.gradient) + chord + bend / 2) / promised
+        if falls and left > -_SLOPE_LEFT and (left < _SLOPE_LEFT or longest == 1):
+            return 1.0
+        line = Line(self.problem, self.here, there.margins - self.here.margins, chord - bend / 2, bend)
+        secant = 1 / (1 - min(left, 0.9)) if left > -100 else 0.01
+        return wolfe_step(line, min(secant, longest), _FLATNESS, longest) or 1.0
 
     def _minimise_model(self) -> Array:
         problem, penalty, x = self.problem, self.problem.penalty, self.x.reshape(-1)

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LbfgsInvHessProduct
+from scipy.optimize import LbfgsInvHessProduct, minimize_scalar
 
 from hpcopt.problems.hessian import hessian
+from hpcopt.solvers.parts.line_search import Line
 from hpcopt.solvers.parts.two_loop import two_loop
 from hpcopt.team import Team
 from tests.support.launch import on_ranks
-from tests.support.problems import make_data, quiet_solve
+from tests.support.problems import make_data, objective, quiet_solve
 from tests.support.stepping import dense_rows, started_solver
 
 
@@ -49,6 +50,38 @@ def test_newton_solves_ridge_regression_in_one_step():
     A, y = dense_rows(solver)
     solver.advance(1)
     np.testing.assert_allclose(solver.x[:, 0], np.linalg.solve(A.T @ A / len(A) + 0.1 * np.eye(15), A.T @ y / len(A)))
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial", "huber"])
+def test_a_line_gives_the_objective_and_its_slope(loss):
+    (X, y), rng = make_data(loss, rows=700), np.random.default_rng(1)
+    options = {"loss": loss, "l2": 0.1, "sample_weight": rng.random(700)}
+    problem = started_solver(X, y, solver="newton", **options).problem
+    x, direction = rng.standard_normal((2, problem.design.d, problem.classes))
+
+    def at(step):
+        return objective(X, y, problem.model(x + step * direction)["coef"], **options)
+
+    line = Line.along(problem, x, problem.evaluate(x), direction)
+    np.testing.assert_allclose(line.at(0.7), (at(0.7) - at(0), (at(0.700001) - at(0.699999)) / 2e-6), rtol=1e-6)
+
+
+def test_newton_goes_on_to_the_lines_minimum_where_its_model_falls_short():
+    X, _ = make_data(rows=700)
+    solver = started_solver(X, np.sign(X @ np.arange(15.0) + 0.01), solver="newton", l2=1e-4)
+    A, y = dense_rows(solver)
+    whole = np.linalg.solve(A.T @ A / 700 / 4 + 1e-4 * np.eye(15), A.T @ y / 700 / 2)
+    best = minimize_scalar(lambda t: objective(A, y, t * whole, l2=1e-4), bounds=(0, 50))
+    solver.advance(1)
+    assert best.x > 3
+    assert objective(A, y, solver.x[:, 0], l2=1e-4) - best.fun < 0.05 * (np.log(2) - best.fun)
+
+
+def test_newton_mostly_finds_the_widest_margin_of_separable_rows_soon():
+    """With hardly any penalty the loss is all kinks. A few cases creep along them; with lengthened steps most would."""
+    problems = (make_data(rows=35, features=60, seed=seed) for seed in range(16))
+    options = {"solver": "newton", "loss": "squared-hinge", "l2": 1e-8, "tol": 1e-6, "max_epochs": 150}
+    assert sum(quiet_solve(10 * X, y, **options).status == "converged" for X, y in problems) >= 8
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
