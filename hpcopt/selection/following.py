@@ -83,7 +83,12 @@ def follow(
             last.finish(lambda: pause(progress, engine))
             if last.status == "diverged":
                 raise RunError(f"{last.solvers_run[-1]} diverged at l1 {l1:g}: {last.reason}")
-            weights = last.weights
+            # Near a corner a solver can end a little worse than it began, which would blur the first point's zeros.
+            began = _at(problem, l1, l2).objective(weights) if exact and not problem.loss.smooth else math.inf
+            if began <= last.trace[-1]["objective"]:
+                last.trace[-1]["objective"] = began
+            else:
+                weights = last.weights
             yield Point(weights, last.trace, last.solvers_run, last.status == "converged")
         pause(progress, engine)
     progress.fitting = None

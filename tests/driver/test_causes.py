@@ -50,10 +50,15 @@ def test_a_column_of_times_with_zeros_is_named(solver):
     assert "feature 3 (from 0) has a large offset" in said and "missing in 10 row(s)" in said
 
 
-def test_a_column_of_times_that_its_flag_cancels_is_named_as_in_its_frame():
+def test_a_column_of_times_that_its_flag_cancels_is_solved_or_named_as_in_its_frame():
     X, y = sample()
     frame = pd.DataFrame({"a": X[:, 0], "sent": times(), "unsent": 1.0 * (times() == 0)})
-    assert "column 'sent' has a large offset" in reason(frame, y + np.arange(200) / 50, 1500, l2=0)
+    y = y + np.arange(200) / 50
+    assert "column 'sent' has a large offset" in reason(frame, y, 1500, l2=0, solver="fista")
+    centred = np.c_[frame - np.outer(times() > 0, [0, 1.7e9, 0]), np.ones(200)]
+    result = quiet_solve(frame, y, loss="squared", intercept=True, l2=0)
+    assert result.status == "converged"
+    assert abs(result.objective - np.linalg.lstsq(centred, y, rcond=None)[1][0] / 400) <= result.gap < 1e-6
 
 
 def test_a_large_column_is_named_and_an_ordinary_one_is_not():

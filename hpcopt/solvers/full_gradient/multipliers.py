@@ -42,7 +42,8 @@ class Multipliers(BatchSolver):
 
     def advance(self, until: float) -> None:
         rounded = self._rounded()
-        wanted = 0.02 * (self.objective - self.bound)
+        # A round may begin after the gap has closed, and must not then spend its passes on rounding.
+        wanted = 0.02 * max(self.objective - self.bound, self.options.tol * abs(self.objective))
         inner = solve_subproblem(self, rounded, self.x, wanted, newton_up_to=300)
         self.move_to(inner.x)
         objective, bound = inner.certify(inner.x)
@@ -58,9 +59,6 @@ class Multipliers(BatchSolver):
 
     def certify(self, weights: Array) -> Certificate:
         return Certificate(self.objective, self.bound)
-
-    def estimated_gap(self) -> float | None:
-        return self.objective - self.bound if self.problem.certifiable else None
 
     def _first_width(self) -> float:
         design, loss, l1 = self.design, self.problem.loss, self.problem.penalty.l1

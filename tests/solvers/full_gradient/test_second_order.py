@@ -1,4 +1,4 @@
-"""L-BFGS, Newton and working sets against SciPy and closed forms."""
+"""L-BFGS, Newton, multipliers and working sets against SciPy and closed forms."""
 
 import numpy as np
 import pytest
@@ -96,3 +96,11 @@ def test_working_sets_grow_until_the_optimality_conditions_hold(loss):
     assert 1000 < used.sum() < 2500
     np.testing.assert_allclose(gradient[used], -l1 * np.sign(result.coef[used]), rtol=1e-4)
     assert np.abs(gradient[~used]).max() <= l1 * (1 + 1e-6)
+
+
+def test_multipliers_spend_no_whole_round_on_rounding():
+    """A round that sought more than rounding allows would take all of its 300 passes."""
+    options = {"solver": "multipliers", "loss": "quantile:0.3", "l2": 0.01, "intercept": True, "tol": 1e-10}
+    results = [quiet_solve(*make_data("huber", rows=21, features=33, seed=seed), **options) for seed in range(30)]
+    assert all(result.status == "converged" for result in results)
+    assert sum(result.trace.epochs[-1] > 300 for result in results) <= 1
