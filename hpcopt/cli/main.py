@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A launcher that sees one rank exit with 75 may signal the others, whose deaths would then decide its status.
     for number in (signal.SIGUSR1, signal.SIGTERM):
         atexit.register(signal.signal, number, signal.SIG_IGN)
-    # Importing numba makes many objects and no garbage. Sweeping them, then and at exit, costs a short run dearly.
+    # Imports make many objects and no garbage. Sweeping them, then and at exit, costs a short run dearly.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

@@ -1,4 +1,4 @@
-"""What the commands that train share. It loads numba, so they import it only once their help is not wanted."""
+"""What the commands that train share. It loads the solvers, so they import it only once their help is not wanted."""
 
 import math
 import os

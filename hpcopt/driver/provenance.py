@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcopt.datasets.fingerprint import fingerprint
 from hpcopt.datasets.shard import Coding, Shard
+from hpcopt.kernels.cache import version_of
 from hpcopt.results.result import Result
 from hpcopt.team import Team
 from hpcopt.version import __version__
@@ -28,6 +29,6 @@ def coding_of(result: Result) -> Coding:
 
 
 def versions() -> dict[str, str]:
-    loaded = [name for name in ("numpy", "numba", "scipy", "h5py", "mpi4py") if name in sys.modules]
+    loaded = [name for name in ("numpy", "scipy", "h5py", "mpi4py") if name in sys.modules]
     libraries: dict[str, str] = {name: getattr(sys.modules[name], "__version__", "unknown") for name in loaded}
-    return {"hpcopt": __version__, "python": platform.python_version(), **libraries}
+    return {"hpcopt": __version__, "python": platform.python_version(), "numba": version_of("numba"), **libraries}

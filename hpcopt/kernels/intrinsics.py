@@ -3,12 +3,11 @@
 import time
 from typing import Any
 
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from hpcopt.kernels.jit import cgutils, intrinsic, ir, types
 
-_INT = ir.IntType(32)
-_BYTES = ir.IntType(8).as_pointer()
+
+def int32(value: int) -> Any:
+    return ir.IntType(32)(value)
 
 
 def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -77,10 +76,11 @@ def compare_and_swap(typing: Any, array: Any, index: Any, expected: Any, value: 
 def _prefetcher(for_writing: bool) -> Any:
     def typed(typing: Any, array: Any, index: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            kind = ir.FunctionType(ir.VoidType(), [_BYTES, _INT, _INT, _INT])
+            address = ir.IntType(8).as_pointer()
+            kind = ir.FunctionType(ir.VoidType(), [address, *[ir.IntType(32)] * 3])
             function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-            place = builder.bitcast(_element(context, builder, signature, arguments), _BYTES)
-            builder.call(function, [place, _INT(int(for_writing)), _INT(3), _INT(1)])
+            place = builder.bitcast(_element(context, builder, signature, arguments), address)
+            builder.call(function, [place, int32(int(for_writing)), int32(3), int32(1)])
             return context.get_dummy_value()
 
         return types.void(array, index), build
@@ -147,7 +147,7 @@ def add_scaled(typing: Any, target: Any, scale: Any, source: Any, count: Any) ->
             to, of = (builder.bitcast(builder.gep(arguments[k], [offset]), vector.as_pointer()) for k in (0, 2))
             factors = vector(ir.Undefined)
             for lane in range(lanes):
-                factors = builder.insert_element(factors, factor, _INT(lane))
+                factors = builder.insert_element(factors, factor, int32(lane))
             product = builder.fmul(factors, builder.load(of, align=8), flags=("contract",))
             builder.store(builder.fadd(builder.load(to, align=8), product, flags=("contract",)), to, align=8)
 
@@ -193,9 +193,10 @@ def seconds_now(typing: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word, real = ir.IntType(64), ir.DoubleType()
         reading = cgutils.alloca_once(builder, ir.LiteralStructType([word, word]))
-        kind = ir.FunctionType(_INT, [_INT, reading.type])
+        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(32), reading.type])
         builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "clock_gettime"), [_INT(time.CLOCK_MONOTONIC), reading]
+            cgutils.get_or_insert_function(builder.module, kind, "clock_gettime"),
+            [int32(time.CLOCK_MONOTONIC), reading],
         )
         whole, nano = (builder.sitofp(builder.extract_value(builder.load(reading), k), real) for k in (0, 1))
         return builder.fadd(whole, builder.fmul(nano, real(1e-9)))
@@ -208,7 +209,9 @@ def sleep_microseconds(typing: Any, microseconds: Any) -> Any:
     """Give up the CPU for a moment."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_INT, [_INT]), "usleep")
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.IntType(32), [ir.IntType(32)]), "usleep"
+        )
         builder.call(function, [context.cast(builder, arguments[0], microseconds, types.int32)])
         return context.get_dummy_value()
 

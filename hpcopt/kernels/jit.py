@@ -1,22 +1,20 @@
-"""The four ways in which hpcopt compiles a function.
+"""The ways in which hpcopt compiles a function. numba is imported only when the cache lacks some code.
 
 Compiled code neither allocates nor counts references: a count is an atomic write that all threads share.
 Callers pass in scratch arrays. Import compiled code by `from hpcopt.x.y import name`, which the cache follows.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
+import importlib
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property, update_wrapper
+from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import types
-from numba.core.ccallback import CFunc
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
-from numba.extending import infer_getattr, lower_builtin
+import numpy as np
 
-from hpcopt.kernels.cache import KernelCache
+from hpcopt.kernels.cache import cached_code
 from hpcopt.kernels.clock import CompileClock
+from hpcopt.kernels.linking import Code, link, python_function
 
 R = TypeVar("R")
 S = TypeVar("S", bound=type)
@@ -25,26 +23,46 @@ S = TypeVar("S", bound=type)
 _FAST = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _EXACT = {**_FAST, "fastmath": False}
 _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_CALLED = {"nogil": True, "no_cfunc_wrapper": True}
+_LOADING = threading.RLock()
+_NEW_STRUCTS: list[type] = []
+
+
+class _LateModule:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+# For the bodies of intrinsics.
+ir, cgutils, types = map(_LateModule, ("llvmlite.ir", "numba.core.cgutils", "numba.core.types"))
 
 
 def kernel(function: Callable[..., R]) -> Callable[..., R]:
-    """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
-    return _cached(function, _FAST)
+    """Compile a function that Python calls, with positional arguments. It runs without the GIL and is cached."""
+    return _Kernel(function, _FAST | _CALLED)
 
 
 def exact_kernel(function: Callable[..., R]) -> Callable[..., R]:
     """Like `kernel`, with IEEE arithmetic in the order written."""
-    return _cached(function, _EXACT)
+    return _Kernel(function, _EXACT | _CALLED)
 
 
 def inline(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a function into the kernels that call it. Python cannot call it."""
-    return numba.njit(**_FAST, **_INLINED)(function)
+    return cast(Callable[..., R], _Compiled(function, _FAST | _INLINED))
 
 
 def exact_inline(function: Callable[..., R]) -> Callable[..., R]:
     """Like `inline`, with IEEE arithmetic in the order written."""
-    return numba.njit(**_EXACT, **_INLINED)(function)
+    return cast(Callable[..., R], _Compiled(function, _EXACT | _INLINED))
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """Like numba's `intrinsic`."""
+    return _Compiled(function, None)
 
 
 def struct(cls: S) -> S:
@@ -52,70 +70,109 @@ def struct(cls: S) -> S:
 
     numba tells structs apart by class name, so names are unique in the package.
     """
-    for name, member in list(vars(cls).items()):
-        if callable(member) and not name.startswith("__") and getattr(member, "__module__", "") == cls.__module__:
-            _METHODS[cls, name] = _method_template(cls, name, inline(member))
+    _NEW_STRUCTS.append(cls)
     return cls
 
 
 @cache
-def address_of(function: Callable[..., Any], signature: Any, users: bool = False) -> int:
+def address_of(function: Callable[..., Any], signature: str, users: bool = False) -> int:
     """Compile a C function and return its address, for `intrinsics.call`.
 
     Kernels reach losses and users' functions by address, so that each kernel compiles once for all of them.
     Code that calls a user's (`users`) may allocate, and is not cached.
     """
-    options = {"error_model": "numpy"} if users else dict(_FAST)
-    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
-    store = KernelCache(function, cpu_target.target_context)
-    if not users:
-        compiled._cache = store
-    with CompileClock.running() if users else store.compiling(signature):
-        compiled.compile()
-    _KEPT_ALIVE.append(compiled)
-    return int(compiled.address)
+    with CompileClock.running(), _LOADING:
+        if users:
+            return int(_compiler().c_function(function, signature, {"error_model": "numpy"}).address)
+        enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+        modules = {one.__module__ for one in enclosed if isinstance(one, _Compiled)}
+        code = cached_code(
+            function, signature, modules, lambda: _compiler().c_function_code(function, signature, _FAST)
+        )
+        return _linked(code)
 
 
-_METHODS: dict[tuple[type, str], Any] = {}
-_KEPT_ALIVE: list[CFunc] = []
+class _Compiled:
+    """A function that compiled code can call."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any] | None) -> None:
+        update_wrapper(self, function)  # type: ignore[arg-type]
+        self._function, self._options = function, options
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        return _compiler().function_type(self._function, self._options)
 
 
-def _cached(function: Callable[..., R], options: dict[str, Any]) -> Callable[..., R]:
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
-    dispatcher._cache = store = KernelCache(function, dispatcher.targetctx)
-    compile_now = dispatcher.compile
+class _Kernel(_Compiled):
+    """One that Python can call too."""
 
-    def compile_once_per_node(signature: Any) -> Any:
-        with store.compiling(signature):
-            return compile_now(signature)
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, options)
+        self._by_kinds: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        self._by_signature: dict[str, Callable[..., Any]] = {}
 
-    dispatcher.compile = compile_once_per_node
-    return dispatcher
+    def __call__(self, *arguments: Any) -> Any:
+        kinds = _kinds(arguments)
+        if (compiled := self._by_kinds.get(kinds)) is None:
+            with CompileClock.running(), _LOADING:
+                compiled = self._by_kinds[kinds] = self._compiled_for(arguments)
+        return compiled(*arguments)
 
-
-class _MethodCall(AbstractTemplate):
-    """Types a call of `method`, which a subclass sets."""
-
-    def generic(self, arguments: Any, keywords: Any) -> Any:
-        plain = tuple(types.unliteral(argument) for argument in (self.this, *arguments))
-        return types.Dispatcher(self.method).get_call_type(self.context, plain, keywords).as_method()
-
-
-def _method_template(cls: type, name: str, method: Any) -> type:
-    @lower_builtin((cls, name), types.BaseNamedTuple, types.VarArg(types.Any))
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        call = context.get_function(types.Dispatcher(method), signature)
-        context.add_linking_libs(getattr(call, "libs", ()))
-        return call(builder, arguments)
-
-    return type(f"{cls.__name__}_{name}", (_MethodCall,), {"key": (cls, name), "method": staticmethod(method)})
+    def _compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        if (signature := _signature(arguments)) not in self._by_signature:
+            function, modules = self._function, set(_struct_modules(arguments))
+            code = cached_code(
+                function, signature, modules, lambda: _compiler().kernel_code(self._numba_type_, arguments)
+            )
+            self._by_signature[signature] = python_function(function.__name__, _linked(code))
+        return self._by_signature[signature]
 
 
-@infer_getattr
-class _StructMethods(AttributeTemplate):
-    key = types.BaseNamedTuple
+def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return quickly what settles the `_signature`."""
+    kinds: list[Any] = []
+    for value in values:
+        if isinstance(value, np.ndarray):
+            kinds += value.dtype, value.ndim, value.flags.num
+        elif isinstance(value, tuple):
+            kinds += type(value), _kinds(value)
+        else:
+            kinds.append(type(value))
+    return tuple(kinds)
 
-    def generic_resolve(self, owner: Any, name: str) -> Any:
-        if (owner.instance_class, name) not in _METHODS:
-            return None
-        return types.BoundFunction(_METHODS[owner.instance_class, name], owner)
+
+def _signature(value: Any) -> str:
+    """Name all that numba's type for a value holds."""
+    if isinstance(value, np.ndarray):
+        layout = "C" if value.flags.c_contiguous else "F" if value.flags.f_contiguous else "A"
+        return f"{value.dtype.str}[{value.ndim}{layout}{'' if value.flags.writeable else ' readonly'}]"
+    if isinstance(value, tuple):
+        return f"{type(value).__module__}.{type(value).__qualname__}({', '.join(map(_signature, value))})"
+    if isinstance(value, int | float | np.generic):
+        return np.asarray(value).dtype.str
+    if value is None:
+        return "None"
+    raise TypeError(f"a kernel cannot take {type(value).__name__}")
+
+
+def _struct_modules(values: tuple[Any, ...]) -> Iterator[str]:
+    for value in values:
+        if isinstance(value, tuple):
+            yield from [type(value).__module__] * hasattr(value, "_fields")
+            yield from _struct_modules(value)
+
+
+def _linked(code: Code) -> int:
+    return link(code) or _compiler().link_by_llvm(code)
+
+
+def _compiler() -> Any:
+    from hpcopt.kernels import compiler
+
+    while _NEW_STRUCTS:
+        cls = _NEW_STRUCTS.pop()
+        for name, member in vars(cls).items():
+            if callable(member) and not name.startswith("__") and getattr(member, "__module__", "") == cls.__module__:
+                compiler.add_method(cls, name, compiler.function_type(member, _FAST | _INLINED))
+    return compiler

@@ -7,14 +7,11 @@ end is overwritten later, and the last four fill the room exactly.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.intrinsics import int32
+from hpcopt.kernels.jit import cgutils, intrinsic, ir, types
 
-_INT, _LONG = ir.IntType(32), ir.IntType(64)
-_REALS = ir.VectorType(ir.DoubleType(), 4)
 # For each set of hot lanes, the order of the lanes; and that of their halves, which moves float64.
 _ORDERS = np.argsort(1 - (np.arange(16)[:, None] >> np.arange(4) & 1), axis=1, kind="stable").astype(np.int32)
 _ORDERS_BY_BITS: dict[int, Array] = {
@@ -32,24 +29,25 @@ def partition_fours(typing: Any, source: Any, size: Any, hot: Any, indices: Any,
     """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        long, zeros = ir.IntType(64), ir.VectorType(ir.DoubleType(), 4)(None)
         old_indices, old_values, numbers = cgutils.unpack_tuple(builder, arguments[0])
-        length, limit = arguments[1], builder.trunc(arguments[2], _INT)
-        front = cgutils.alloca_once_value(builder, _LONG(0))
-        sums = [cgutils.alloca_once_value(builder, _REALS(None)) for _ in range(2)]
-        with cgutils.for_range_slice(builder, _LONG(0), length, _LONG(4)) as (at, _):
+        length, limit = arguments[1], builder.trunc(arguments[2], ir.IntType(32))
+        front = cgutils.alloca_once_value(builder, long(0))
+        sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(2)]
+        with cgutils.for_range_slice(builder, long(0), length, long(4)) as (at, _):
             builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], True)
-            olds = [_load(builder, old_indices, builder.add(at, _LONG(lane))) for lane in range(4)]
-            new = _vector(builder, [_load(builder, numbers, builder.zext(old, _LONG)) for old in olds])
+            olds = [_load(builder, old_indices, builder.add(at, long(lane))) for lane in range(4)]
+            new = _vector(builder, [_load(builder, numbers, builder.zext(old, long)) for old in olds])
             is_hot = builder.icmp_unsigned("<", new, _vector(builder, [limit] * 4))
-            lanes, first = builder.zext(builder.bitcast(is_hot, ir.IntType(4)), _LONG), builder.load(front)
-            last = builder.add(first, builder.sub(builder.sub(length, at), _LONG(4)))
+            lanes, first = builder.zext(builder.bitcast(is_hot, ir.IntType(4)), long), builder.load(front)
+            last = builder.add(first, builder.sub(builder.sub(length, at), long(4)))
             moved = [(arguments[3], new)]
             if values != types.none:
                 four = builder.load(_four_at(builder, old_values, at), align=4)
                 moved.append((arguments[4], four := _converted(builder, four, arguments[4].type.pointee)))
                 four = _converted(builder, four, ir.DoubleType())
                 squares = builder.fmul(four, four)
-                for total, choice in zip(sums, ((squares, _REALS(None)), (_REALS(None), squares)), strict=True):
+                for total, choice in zip(sums, ((squares, zeros), (zeros, squares)), strict=True):
                     builder.store(builder.fadd(builder.load(total), builder.select(is_hot, *choice)), total)
             for target, vector in moved:
                 arranged = _arranged(context, builder, vector, lanes)
@@ -74,7 +72,7 @@ def _four_at(builder: Any, pointer: Any, at: Any) -> Any:
 def _vector(builder: Any, items: list[Any]) -> Any:
     vector = ir.VectorType(items[0].type, len(items))(ir.Undefined)
     for lane, item in enumerate(items):
-        vector = builder.insert_element(vector, item, _INT(lane))
+        vector = builder.insert_element(vector, item, int32(lane))
     return vector
 
 
@@ -87,17 +85,19 @@ def _arranged(context: Any, builder: Any, four: Any, lanes: Any) -> Any:
     orders = _ORDERS_BY_BITS[64 if four.type.element == ir.DoubleType() else 32]
     count = orders.shape[1]
     table = context.insert_const_bytes(builder.module, orders.tobytes(), name=f"lane_orders_{count}")
-    order = builder.load(builder.gep(builder.bitcast(table, ir.VectorType(_INT, count).as_pointer()), [lanes]), align=1)
+    order = builder.load(
+        builder.gep(builder.bitcast(table, ir.VectorType(ir.IntType(32), count).as_pointer()), [lanes]), align=1
+    )
     words = builder.bitcast(four, ir.VectorType(ir.FloatType(), count))
     if "+avx2" in context.codegen().magic_tuple()[2]:
         kind = ir.FunctionType(words.type, [words.type, order.type])
         moved = builder.call(cgutils.get_or_insert_function(builder.module, kind, _PERMUTATIONS[count]), [words, order])
     else:
-        places = [builder.extract_element(order, _INT(lane)) for lane in range(count)]
+        places = [builder.extract_element(order, int32(lane)) for lane in range(count)]
         moved = _vector(builder, [builder.extract_element(words, place) for place in places])
     return builder.bitcast(moved, four.type)
 
 
 def _sum(builder: Any, four: Any) -> Any:
-    a, b, c, d = (builder.extract_element(four, _INT(lane)) for lane in range(4))
+    a, b, c, d = (builder.extract_element(four, int32(lane)) for lane in range(4))
     return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))

@@ -35,7 +35,7 @@ def random_below(key: np.uint64, position: int, bound: int) -> int:
 
 
 @kernel
-def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int = 1) -> None:
+def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int) -> None:
     """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last.
 
     The runs start at a random number and wrap round. Rows that always kept the same company would converge slowly,

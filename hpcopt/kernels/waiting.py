@@ -2,13 +2,9 @@
 
 from typing import Any
 
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
-
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import atomic_load, sleep_microseconds
-from hpcopt.kernels.jit import inline
+from hpcopt.kernels.jit import cgutils, inline, intrinsic, ir, types
 
 _SPINS, _YIELDS = 2000, 200
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import types
 from numba.core.errors import NumbaError
 
 from hpcopt.arrays import Array
@@ -19,7 +18,7 @@ from hpcopt.problems.loss import SIGNATURES, LossFunction
 from hpcopt.problems.loss_loops import LOOP_SIGNATURE, looped
 from hpcopt.problems.penalty import CUSTOM, Penalty
 
-_VECTOR_SIGNATURE = types.float64(types.CPointer(types.float64), types.int64, types.float64, types.int64)
+_VECTOR_SIGNATURE = "float64(CPointer(float64), int64, float64, int64)"
 
 
 @cache
@@ -78,7 +77,7 @@ def _jitted(function: Callable[..., Any]) -> Any:
     return function if numba.extending.is_jitted(function) else numba.njit(error_model="numpy")(function)
 
 
-def _compile(function: Callable[..., Any], signature: Any, what: str) -> int:
+def _compile(function: Callable[..., Any], signature: str, what: str) -> int:
     try:
         return address_of(function, signature, users=True)
     except NumbaError as error:

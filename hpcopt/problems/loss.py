@@ -8,7 +8,6 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import call, pointer_to
@@ -17,10 +16,9 @@ from hpcopt.kernels.rows import LOSS_PAID, Rows, View, add_offset
 from hpcopt.options.objective import CORNERED_LOSSES
 from hpcopt.problems.loss_loops import LOOP_SIGNATURE, looped
 
-_REAL, _VECTOR, _COUNT = types.float64, types.CPointer(types.float64), types.int64
 SIGNATURES = {
-    "evaluate": _REAL(_REAL, _VECTOR, _VECTOR, _COUNT, _REAL),
-    "ascend": _REAL(_REAL, _VECTOR, _VECTOR, _REAL, _COUNT, _REAL),
+    "evaluate": "float64(float64, CPointer(float64), CPointer(float64), int64, float64)",
+    "ascend": "float64(float64, CPointer(float64), CPointer(float64), float64, int64, float64)",
 }
 
 # The largest second derivative, where it is not 1. For a corner or a log link it only sets the scale of steps.

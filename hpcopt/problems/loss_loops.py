@@ -7,13 +7,10 @@ the loss's parameter. They return the weighted sum of the function's values.
 from collections.abc import Callable
 from typing import Any
 
-from numba import types
-
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import ahead_by
 
-_VECTOR = types.CPointer(types.float64)
-LOOP_SIGNATURE = types.float64(_VECTOR, _VECTOR, _VECTOR, _VECTOR, types.int64, types.int64, types.float64)
+LOOP_SIGNATURE = f"float64({'CPointer(float64), ' * 4}int64, int64, float64)"
 
 
 def looped(name: str, compiled: Any, one_margin: bool = True) -> Callable[..., float]:

@@ -84,7 +84,7 @@ def line_up(fold_of_row: Array, folds: int, seed: int) -> Lineup:
 
 def _permutation(size: int, key: np.uint64) -> Array:
     order = np.empty(size, np.int64)
-    shuffle_blocks(order, 1, key)
+    shuffle_blocks(order, 1, key, 1)
     return order
 
 

@@ -9,9 +9,9 @@ from hpcopt.kernels.vectors import inner
 from tests.support.launch import ROOT, run
 
 PROGRAM = """
-import numpy as np
-from hpcopt.datasets.sharding.deal import _owners, owners
-print(owners(np.arange(12), 4).tolist(), len(_owners.stats.cache_hits))
+import sys, numpy as np
+from hpcopt.datasets.sharding.deal import owners
+print(owners(np.arange(12), 4).tolist(), int('numba' not in sys.modules))
 """
 
 
@@ -55,10 +55,12 @@ def test_an_edit_to_a_loss_is_noticed(tmp_path):
 
 def test_new_code_can_call_a_kernel_that_was_loaded():
     code = (
-        "import numba, numpy as np\n"
+        "import sys, numpy as np\n"
         "from hpcopt.kernels.vectors import _inner\n"
         "x = np.arange(3.0)\n"
-        "print(_inner(x, x), numba.njit(lambda x: 2 * _inner(x, x))(x), len(_inner.stats.cache_hits))"
+        "loaded, hit = _inner(x, x), int('numba' not in sys.modules)\n"
+        "import numba\n"
+        "print(loaded, numba.njit(lambda x: 2 * _inner(x, x))(x), hit)"
     )
     inner(np.arange(3.0), np.arange(3.0))  # fills the cache
     assert run([sys.executable, "-c", code], cwd=ROOT).stdout == "5.0 10.0 1\n"

@@ -3,11 +3,7 @@
 import sys
 from typing import Any
 
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
-
-_WORD = ir.IntType(64)
+from hpcopt.kernels.jit import cgutils, intrinsic, ir, types
 
 
 def _load(context: Any, builder: Any, signature: Any, arguments: Any, size: int) -> Any:
@@ -22,7 +18,7 @@ def _load(context: Any, builder: Any, signature: Any, arguments: Any, size: int)
 @intrinsic
 def byte_at(typing: Any, text: Any, at: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(_load(context, builder, signature, arguments, 1), _WORD)
+        return builder.zext(_load(context, builder, signature, arguments, 1), ir.IntType(64))
 
     return types.int64(text, at), build
 
@@ -55,7 +51,7 @@ def high_product(typing: Any, left: Any, right: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, words: Any) -> Any:
         wide = ir.IntType(128)
         product = builder.mul(builder.zext(words[0], wide), builder.zext(words[1], wide))
-        return builder.trunc(builder.lshr(product, wide(64)), _WORD)
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
 
     return types.uint64(types.uint64, types.uint64), build
 

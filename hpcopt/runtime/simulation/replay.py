@@ -8,9 +8,9 @@ kept, sparse and by rising feature, so that those which are due are always the f
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from hpcopt.arrays import Array
+from hpcopt.datasets.text.bits import trailing_zeros
 from hpcopt.kernels.jit import exact_inline, exact_kernel, kernel
 from hpcopt.kernels.rows import Rows, View, new_view
 from hpcopt.problems.design import Design
@@ -238,7 +238,7 @@ def _list_marked(marks: Array, start: int, end: int, features: Array) -> int:
     size = 0
     for word in range(start >> 6, (end >> 6) + 1):
         while marks[word]:
-            features[size] = 64 * word + np.int64(trailing_zeros(marks[word]))
+            features[size] = 64 * word + trailing_zeros(marks[word])
             marks[word] &= marks[word] - np.uint64(1)
             size += 1
     return size

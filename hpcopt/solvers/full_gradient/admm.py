@@ -91,7 +91,7 @@ class Admm(Solver[LinearProblem]):
         view, ascend = new_view(local, local, self.problem.classes), self.problem.loss.compiled("ascend")
         scale = self._blocks * self.step / design.n
         for number in range(self._passes):
-            shuffle_blocks(order, 1, stream_key(self.options.seed, self.rounds, number, design.team.rank, first))
+            shuffle_blocks(order, 1, stream_key(self.options.seed, self.rounds, number, design.team.rank, first), 1)
             _ascend(design.rows, ascend, view, order + first, self.slopes, self._squares, scale)
         return local - ahead
 

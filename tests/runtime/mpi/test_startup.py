@@ -73,12 +73,12 @@ def test_threads_default_to_the_ranks_share_of_the_cpus():
 
 
 _COMPILE_ONE_KERNEL = """
-import os, numpy
+import sys, numpy
 from hpcopt.datasets.sharding import deal
 from hpcopt.runtime.mpi.collectives import MpiTeam
 team = MpiTeam()
 deal.owners(numpy.arange(4), 2)
-compiled = team.gather(sum(deal._owners.stats.cache_misses.values()))
+compiled = team.gather("numba" in sys.modules)
 if team.rank == 0:
     print(sum(compiled))
 """

@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import call, pointer_to
@@ -39,6 +38,8 @@ class Eigensolver(NamedTuple):
 
 
 def new_eigensolver(size: int) -> Eigensolver:
+    from numba.extending import get_cython_function_address
+
     address = get_cython_function_address("scipy.linalg.cython_lapack", "dsyev")
     integers = np.array([size, _WORK_ROWS * size, 0], np.int32)
     return Eigensolver(address, np.array(list(b"VU"), np.uint8), integers, np.zeros(_WORK_ROWS * size))
