@@ -48,11 +48,7 @@ class Node:
         self.replica.attach(table, shared, min(early, self._tail.end), self._tail.end)
         self._head.begin(self._post, sweep)
         self._tail.begin(self._post, sweep)
-
-    @property
-    def floor(self) -> int:
-        """How many of this sweep's exchanges this rank has seen of the slowest."""
-        return min(self._head.floor, self._tail.floor)
+        self.floor = 0  # how many of this sweep's exchanges this rank has seen of the slowest
 
     @property
     def delay(self) -> int:
@@ -64,14 +60,19 @@ class Node:
         self.replica.working = self.published < self._exchanges
         self._post.halving &= self.replica.working
         self._head.publish()
-        self._head.poll()
         self._tail.publish()
-        self.mailboxes.dispatch()
+        self._act()
 
     def poll(self) -> bool:
         """Handle what has arrived, and say whether the sweep is over and all that others need of it is on its way."""
+        activity = self.mailboxes.activity
         self.mailboxes.progress()
+        if self.mailboxes.activity != activity:
+            self._act()
+        return self.floor == self._exchanges and self.mailboxes.all_sent
+
+    def _act(self) -> None:
         self._head.poll()
         self._tail.poll()
         self.mailboxes.dispatch()
-        return self.floor == self._exchanges and self.mailboxes.all_sent
+        self.floor = min(self._head.floor, self._tail.floor)

@@ -28,6 +28,7 @@ class Tail:
         places = np.empty(layout.counts.size, np.uint32)
         put_rows(places, self._owned, np.arange(self._owned.size, dtype=np.uint32))
         self._places = [take_rows(places, rows) for rows in layout.by_holder]  # among the owned rows
+        self._squares = np.empty((self._owned.size, replica.record.shape[1]))
         # For each exchange under way: who has yet to answer it; and its tier, own changes and missing holders.
         self._unanswered: deque[Due] = deque()
         self._unsettled: deque[tuple[int, Array, Due]] = deque()
@@ -77,7 +78,7 @@ class Tail:
         """Add the holders' changes to the owner's own, bring the record up to date, and tell them."""
         merge, rows = self._sweep.merge, self._owned[: len(total)]
         record = self._replica.record if self._replica.working or self._unsettled else self._replica.last_record()
-        squares = np.square(total) if merge.wants_squares else total[:0]
+        squares = np.square(total, self._squares[: len(total)]) if merge.wants_squares else total[:0]
         for holder, _ in self._holders[tier]:
             theirs = self._post.inbox(holder, TAIL_CHANGES).popleft()
             _gather(total.reshape(-1), squares.reshape(-1), self._places[holder], theirs, total.shape[1])

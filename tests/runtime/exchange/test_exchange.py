@@ -1,6 +1,7 @@
 """The exchange loses and repeats nothing, on every MPI and transport."""
 
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -96,3 +97,74 @@ def stream(team, ring_bytes, longest, messages):
 
 def test_messages_of_any_size_arrive_whole_and_in_order():
     on_ranks(stream_messages, ranks=2)
+
+
+def send_to_a_deaf_peer(team, folder):
+    """Rank 1 stays outside MPI until rank 0 has sent and polled, so a call that waited for it would never end."""
+    from hpcopt.runtime.exchange.mailbox import Mailboxes
+
+    peer, polled = 1 - team.rank, Path(folder) / "polled"
+    boxes = Mailboxes(team, {peer: 1 << 16})
+    for number in range(2):  # the first message makes the connection
+        time.sleep(0.3 * (number and not team.rank))
+        boxes.send(peer, 0, np.full(100, number + 0.5))
+        for _ in range(20):
+            boxes.progress()
+        if number and not team.rank:
+            polled.touch()
+        while number and not polled.exists():
+            time.sleep(0.01)
+        team.wait_until(lambda: boxes.progress() and len(boxes.inbox(peer, 0)) > 0)
+        assert boxes.inbox(peer, 0).popleft().tolist() == [number + 0.5] * 100
+        team.combined(0)
+    boxes.close()
+
+
+@pytest.mark.parametrize("transport", ["mpich-tcp", "openmpi-tcp"])
+def test_no_poll_waits_for_the_peer(transport, tmp_path):
+    on_ranks(send_to_a_deaf_peer, str(tmp_path), ranks=2, transport=transport, timeout=40)
+
+
+class LateWindow:
+    """A real window whose puts land in two parts, the start only when `land` is called."""
+
+    def __init__(self, window):
+        self.window, self.held = window, []
+
+    def __getattr__(self, name):
+        return getattr(self.window, name)
+
+    def Rput(self, origin, peer, target):
+        (piece, kind), (at, size, _) = origin, target
+        self.held.append(((bytes(piece[:13]), kind), peer, (at, 13, kind)))
+        return self.window.Rput((memoryview(piece)[13:], kind), peer, (at + 13, size - 13, kind))
+
+    def land(self):
+        for put in self.held:
+            self.window.Put(*put)
+        self.window.Flush_all()
+        self.held.clear()
+
+
+def overtake(team):
+    from hpcopt.runtime.exchange.mailbox import Mailboxes
+
+    peer = 1 - team.rank
+    boxes = Mailboxes(team, {peer: 4 * 8 * 101})
+    boxes._links[0]._window = window = LateWindow(boxes._window)
+    for number in range(10):  # later ones meet the bytes of earlier ones, under the same header
+        boxes.send(peer, 0, message := np.random.default_rng(number).random(100))
+        boxes.dispatch()
+        window.Flush_all()
+        team.combined(0)
+        assert not boxes.progress() and not boxes.inbox(peer, 0), number
+        team.combined(0)
+        window.land()
+        team.wait_until(lambda: boxes.progress() and len(boxes.inbox(peer, 0)) > 0)
+        np.testing.assert_array_equal(boxes.inbox(peer, 0).popleft(), message)
+        team.combined(0)
+    boxes.close()
+
+
+def test_a_message_waits_for_bytes_that_its_notice_has_overtaken():
+    on_ranks(overtake, ranks=2, timeout=60)
