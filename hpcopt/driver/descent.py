@@ -206,8 +206,8 @@ class Descent:
     def _expected_end(self) -> float:
         """Return the epochs at which the gap should be safely below the target, which may spare most of a pass."""
         epochs = self.solver.epochs_until(self._target() / self.estimate_factor / _SAFELY)
-        eighths = math.ceil(8 * epochs) / 8 if epochs < 1 else math.inf
-        return self.epochs + self.problem.design.team.agreed(eighths)
+        sixteenths = math.ceil(16 * epochs) / 16 if epochs < 1 else math.inf
+        return self.epochs + self.problem.design.team.agreed(sixteenths)
 
     def _target(self) -> float:
         return self.options.tol * abs(self.stage_records[-1][1])

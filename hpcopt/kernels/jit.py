@@ -24,6 +24,7 @@ _FAST = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contrac
 _EXACT = {**_FAST, "fastmath": False}
 _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _CALLED = {"nogil": True, "no_cfunc_wrapper": True}
+_ARRAY = np.ndarray
 _LOADING = threading.RLock()
 _NEW_STRUCTS: list[type] = []
 
@@ -74,6 +75,11 @@ def struct(cls: S) -> S:
     return cls
 
 
+def code_for(function: Callable[..., R], *arguments: Any) -> Callable[..., R]:
+    """Return a kernel's code for the types of these arguments. It is quicker to call, since it does not check them."""
+    return cast(_Kernel, function).code_for(arguments)
+
+
 @cache
 def address_of(function: Callable[..., Any], signature: str, users: bool = False) -> int:
     """Compile a C function and return its address, for `intrinsics.call`.
@@ -113,11 +119,14 @@ class _Kernel(_Compiled):
         self._by_signature: dict[str, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
+        return (self._by_kinds.get(_kinds(arguments)) or self.code_for(arguments))(*arguments)
+
+    def code_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         kinds = _kinds(arguments)
         if (compiled := self._by_kinds.get(kinds)) is None:
             with CompileClock.running(), _LOADING:
                 compiled = self._by_kinds[kinds] = self._compiled_for(arguments)
-        return compiled(*arguments)
+        return compiled
 
     def _compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         if (signature := _signature(arguments)) not in self._by_signature:
@@ -133,12 +142,12 @@ def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
     """Return quickly what settles the `_signature`."""
     kinds: list[Any] = []
     for value in values:
-        if isinstance(value, np.ndarray):
+        if (kind := type(value)) is int or kind is float:
+            kinds += (kind,)
+        elif kind is _ARRAY or isinstance(value, _ARRAY):
             kinds += value.dtype, value.ndim, value.flags.num
-        elif isinstance(value, tuple):
-            kinds += type(value), _kinds(value)
         else:
-            kinds.append(type(value))
+            kinds += kind, isinstance(value, tuple) and _kinds(value)
     return tuple(kinds)
 
 

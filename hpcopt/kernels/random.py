@@ -39,26 +39,29 @@ def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int) -> None
     """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last.
 
     The runs start at a random number and wrap round. Rows that always kept the same company would converge slowly,
-    so `woven` runs at a time take turns. Each is entered at a random row and wraps round too: in step with one another,
-    rows at the same place in their runs would always come together.
+    so `woven` runs at a time, a power of two, take turns. Each is entered at a random row and wraps round too: in step
+    with one another, rows at the same place in their runs would always come together.
     """
     size = order.size
     blocks = size // block
     offset = random_below(key, size, size) if block > 1 else 0
     for k in range(blocks):
-        other = random_below(key, k, k + 1)
-        order[k] = order[other]
+        here, other = _first_place(k, block, woven), _first_place(random_below(key, k, k + 1), block, woven)
+        order[here] = order[other]
         order[other] = k * block << _ENTRY_BITS | (random_below(key, size + 1 + k, block) if block > 1 else 0)
     for k in range(blocks * block, size):
         order[k] = (k + offset) % size
-    for group in range((blocks - 1) // woven * woven, -1, -woven):
-        width = min(woven, blocks - group)
-        # Backwards, so that no run's number is overwritten before it is read.
-        for step in range(block - 1, -1, -1):
-            for k in range(width - 1, -1, -1):
-                first, within = order[group + k] >> _ENTRY_BITS, (order[group + k] & _ENTRY_MASK) + step
-                row = first + offset + within - block * (within >= block)
-                order[group * block + step * width + k] = row - size * (row >= size)
+    for k in range(blocks):
+        place, width = _first_place(k, block, woven), min(woven, blocks - (k & -woven))
+        first, entry = (order[place] >> _ENTRY_BITS) + offset, order[place] & _ENTRY_MASK
+        for step in range(block):
+            row = first + entry + step - block * (entry + step >= block)
+            order[np.uint64(place + step * width)] = row - size * (row >= size)
+
+
+@inline
+def _first_place(run: int, block: int, woven: int) -> np.int64:
+    return np.int64((run & -woven) * block + (run & woven - 1))
 
 
 @kernel

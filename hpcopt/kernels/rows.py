@@ -219,7 +219,8 @@ def add_slopes(rows: Rows, view: View, i: int, first_column: int, scale: float) 
 def prefetch_state(rows: Rows, view: View, i: int) -> None:
     """Start loading the state of row i's rare features, where it may not be in this core's cache."""
     if (view.shared or view.cold.size > _CACHED_NUMBERS) and i < rows.targets.size:
-        for p in range(rows.bounds[2 * i + 1], rows.bounds[2 * i + 2]):
+        own = pointer_to(rows.bounds, 2 * i)
+        for p in range(own[1], own[2]):
             keep_loop_plain()
             if view.shared:
                 prefetch_to_write(view.cold, (rows.indices[p], 0))
@@ -238,23 +239,35 @@ def prefetch_by_feature(rows: Rows, constants: Array, order: Array, k: int) -> N
 
 
 @inline
-def next_row(rows: Rows, view: View, order: Array, k: int, dense: bool = False) -> int:
+def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
     """Like `row_of`, and start loading the state that the next rows need."""
     prefetch_state(rows, view, _row_at(order, k + 4))
-    return row_of(rows, order, k, dense)
+    return row_of(rows, order, k)
 
 
 @inline
-def row_of(rows: Rows, order: Array, k: int, dense: bool = False) -> int:
-    """Return the k-th row of `order`, and start loading those that come soon after: if `dense`, without indices."""
-    far = _row_at(order, k + ROWS_AHEAD)
-    prefetch(rows.bounds, 2 * far)
-    prefetch(rows.targets, far)
-    prefetch(rows.weights, far)
+def row_of(rows: Rows, order: Array, k: int) -> int:
+    """Return the k-th row of `order`, and start loading those that come soon after."""
+    prefetch_numbers(rows, _row_at(order, k + ROWS_AHEAD))
+    prefetch_entries(rows, _row_at(order, k + ROWS_AHEAD // 2), 0, False)
+    return order[np.uint64(k)]
+
+
+@inline
+def prefetch_numbers(rows: Rows, i: int) -> None:
+    prefetch(rows.bounds, 2 * i)
+    prefetch(rows.targets, i)
+    prefetch(rows.weights, i)
     if rows.offsets.size:
-        prefetch(rows.offsets, far)
-    near = pointer_to(rows.bounds, 2 * _row_at(order, k + ROWS_AHEAD // 2))
-    p, end = np.int64(near[0]), min(np.int64(near[2]) + 8, np.int64(near[0]) + (512 if dense else 256))
+        prefetch(rows.offsets, i)
+
+
+@inline
+def prefetch_entries(rows: Rows, i: int, loaded: Any, dense: bool) -> Any:
+    """Start loading row i, without its indices if `dense`. Return the end of what was asked for, the next `loaded`."""
+    own = pointer_to(rows.bounds, 2 * i)
+    p, end = np.int64(own[0]), min(np.int64(own[2]) + 8, np.int64(own[0]) + (512 if dense else 256))
+    p = loaded if np.uint64(loaded - p) < np.uint64(72) else p
     while p < end:
         keep_loop_plain()
         # Long strides overshoot into the next rows of the run, but the loop's end is then seldom mispredicted.
@@ -264,7 +277,7 @@ def row_of(rows: Rows, order: Array, k: int, dense: bool = False) -> int:
             prefetch(rows.values, p + offset)
             prefetch(rows.values, p + offset + 8)
         p += 64
-    return order[np.uint64(k)]
+    return p
 
 
 @inline

@@ -53,10 +53,6 @@ class LossCall(NamedTuple):
         margins, slopes = pointer_to(view.margins, 0), pointer_to(view.slopes, 0)
         return call(self.address, (target, margins, slopes, stiffness, view.slopes.size, self.parameter))
 
-    def ascend_at(self, target: float, margin: Any, slope: Any, stiffness: float) -> float:
-        """Like `ascend`, on pointers to one margin and one slope."""
-        return call(self.address, (target, margin, slope, stiffness, 1, self.parameter))
-
     def over_rows(self, targets: Array, weights: Array, margins: Array, slopes: Array, first: int, last: int) -> float:
         """Call one of the `loss_loops` on some rows of contiguous arrays. The last two are (rows, classes)."""
         y, shares = pointer_to(targets, first), pointer_to(weights, first)
@@ -112,7 +108,7 @@ class LossFunction:
         return LossCall(_address(self.name + "-shares" * self.shares, function, False), self.parameter)
 
     def loop(self, function: str) -> LossCall:
-        """Return "evaluate", "conjugate" or "bend", compiled for `LossCall.over_rows`."""
+        """Return "evaluate", "conjugate", "bend" or "ascend", compiled for `LossCall.over_rows`."""
         return LossCall(self.own_loop or _address(self.name + "-shares" * self.shares, function, True), self.parameter)
 
     def total(self, function: str, targets: Array, weights: Array, margins: Array, slopes: Array) -> float:
@@ -129,10 +125,11 @@ def over_rows(
 
 @cache
 def _address(loss: str, name: str, in_loop: bool) -> int:
-    function = getattr(importlib.import_module(f"hpcopt.problems.losses.{loss.replace('-', '_')}"), name)
-    if in_loop:
-        return address_of(looped(name, inline(function), loss != "multinomial"), LOOP_SIGNATURE)
-    return address_of(function, SIGNATURES[name])
+    functions = vars(importlib.import_module(f"hpcopt.problems.losses.{loss.replace('-', '_')}"))
+    if not in_loop:
+        return address_of(functions[name], SIGNATURES[name])
+    loop = functions.get(f"{name}_rows") or looped(name, inline(functions[name]), loss != "multinomial")
+    return address_of(loop, LOOP_SIGNATURE)
 
 
 def named_loss(name: str, huber_threshold: float = 1.0, least_price_ratio: float = 1.0) -> LossFunction:

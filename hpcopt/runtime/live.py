@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Entries that the main thread works through between two visits to MPI: at most about a millisecond.
 _POLL_ENTRIES = (1 << 16, 1 << 18)
-_POLLS_PER_EXCHANGE = 4
+_POLLS_PER_EXCHANGE = 3
 
 
 def poll_rows(design: Design, exchange_rows: float) -> int:
@@ -62,7 +62,7 @@ class LiveEngine(Engine):
         node = self._node_for(table.shape[1])
         exchanges = self.exchanges_in(epochs)
         node.begin(table, crew.shared, Sweep(sharing.ranks, exchanges, epochs, self._max_delay))
-        with crew.running(0):
+        with crew.running(0, order.size):
             self._work_and_exchange(crew, node, order.size, exchanges)
         self._team.wait_until(node.poll)
         return self._team.reduce(crew.finish())

@@ -18,7 +18,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.buffering import keeps_journals
 from hpcopt.kernels.combine import Combiner, combine
 from hpcopt.kernels.intrinsics import atomic_add, atomic_load, compare_and_swap, prefetch_to_write, sleep_microseconds
-from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.jit import code_for, kernel
 from hpcopt.kernels.rows import Rows, View, new_view
 from hpcopt.kernels.staleness import note_steps
 from hpcopt.problems.design import Design
@@ -51,22 +51,17 @@ def sweep_alone(
     engine: Engine,
 ) -> Array:
     """Sweep on a lone rank. If the solver freezes features, their changes are merged as those of ranks would be."""
-
-    def run(rows: Array) -> Array:
-        crew = Crew(design, rule, table, sharing.threads, rows, classes, engine.tallies)
-        with crew.running(rows.size):
-            crew.work(rows.size)
-            return crew.finish()
-
+    crew = Crew(design, rule, table, sharing.threads, order, classes, engine.tallies)
     if (frozen := sharing.ranks.frozen) is None:
-        return run(order)
-    head, exchanges, totals = table[: len(frozen)], engine.exchanges_in(epochs), []
+        return crew.run(order.size)
+    head, exchanges = table[: len(frozen)], engine.exchanges_in(epochs)
     frozen[:] = head
-    for rows in np.array_split(order, exchanges):
-        totals.append(run(rows))
-        sharing.ranks.into_head(frozen, head - frozen, epochs / exchanges)
+    for exchange in range(1, exchanges + 1):
+        totals = crew.run(order.size * exchange // exchanges)
+        head -= frozen
+        sharing.ranks.into_head(frozen, head, epochs / exchanges)
         head[:] = frozen
-    return np.sum(totals, axis=0)
+    return totals
 
 
 class Crew:
@@ -75,8 +70,8 @@ class Crew:
     def __init__(
         self, design: Design, rule: Rule, table: Array, combiner: Combiner, order: Array, classes: int, tallies: Array
     ) -> None:
-        self._design, self._rule, self._order = design, rule, order
-        self._cursor = np.array([0, 0, order.size, 0], np.int64)
+        self._design = design
+        self._cursor = np.zeros(4, np.int64)
         self._helpers: list[Future[None]] = []
         self.shared = design.team.threads > 1
         hot = design.buffering.hot if self.shared else 0
@@ -84,22 +79,30 @@ class Crew:
         journaled = keeps_journals(design.team.size, design.team.threads) and not combiner.proximal
         self._table = table
         self._journals = np.zeros((design.team.threads if journaled else 0, hot, table.shape[1]))
-        self._views, self._buffers = [], []
+        self._views, self._arguments = [], []
         for thread in range(design.team.threads):
             private, snapshot = np.empty((2, hot, table.shape[1]))
             self._views.append(new_view(private if self.shared else table, table, classes, self.shared, thread))
-            self._buffers.append(_Buffer(snapshot, np.empty(0, np.uint32), combiner, self._journals, tallies[thread]))
+            buffer = _Buffer(snapshot, np.empty(0, np.uint32), combiner, self._journals, tallies[thread])
+            block = design.buffering.block
+            self._arguments.append((rule, design.rows, self._views[-1], buffer, order, self._cursor, block))
+        self._code = code_for(_work, *self._arguments[0], 0, False)
 
     @property
     def claimed(self) -> int:
         return int(self._cursor[_NEXT])
 
+    def run(self, end: int) -> Array:
+        """Take all rows before `end`, merge them, and return the totals so far."""
+        with self.running(end, end):
+            self.work(end)
+            return self.finish()
+
     @contextmanager
-    def running(self, limit: int) -> Iterator[None]:
-        """Start the other threads on the first `limit` rows. They stop at the exit, even on an error."""
-        self.allow(limit)
-        if self.shared and self._order.size > self._design.buffering.block:  # or the caller takes all rows at once
-            self.work(0)  # compiles before any thread can fall behind
+    def running(self, limit: int, end: int) -> Iterator[None]:
+        """Start the other threads on the rows before `end`, for now up to `limit`. Even an error stops them."""
+        self._cursor[_LIMIT], self._cursor[_END] = limit, end
+        if self.shared and end - self.claimed > self._design.buffering.block:  # or the caller takes all rows at once
             self._helpers = self._design.team.start_helpers(lambda thread: self._work(thread, _UNBOUNDED, True))
         try:
             yield
@@ -124,12 +127,11 @@ class Crew:
         self._helpers = []
         for journal in self._journals:
             self._table[: len(journal)] += journal
+            journal[:] = 0
         return sum(view.totals for view in self._views) + np.zeros(1)
 
     def _work(self, thread: int, until: int, patient: bool) -> None:
-        design = self._design
-        view, buffer, block = self._views[thread], self._buffers[thread], design.buffering.block
-        _work(self._rule, design.rows, view, buffer, self._order, self._cursor, block, until, patient)
+        self._code(*self._arguments[thread], until, patient)
 
 
 @kernel

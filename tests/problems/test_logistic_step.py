@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, xlogy
 
-from hpcopt.problems.loss import named_loss
+from hpcopt.problems.loss import named_loss, over_rows
 
 REAL = ctypes.c_double
 ASCEND = ctypes.CFUNCTYPE(REAL, REAL, ctypes.POINTER(REAL), ctypes.POINTER(REAL), REAL, ctypes.c_int64, REAL)
@@ -42,3 +42,15 @@ def test_huge_margins_give_slopes_in_range():
         for old in (0.0, 0.5, 1.0):
             new, gap = step(margin, old, 2.0)
             assert abs(new - (margin < 0)) < 1e-40 and gap >= 0
+
+
+def test_a_batch_takes_the_steps_that_its_rows_would_alone():
+    rng = np.random.default_rng(1)
+    loop = named_loss("logistic").loop("ascend")
+    for rows in (1, 3, 4, 32) * 10:
+        margins, logits, stiffness = rng.normal(size=(3, rows)) * [[5], [5], [2]]
+        y, weights = rng.choice([-1.0, 1.0], rows), rng.random(rows)
+        news, gaps = np.transpose([step(*row) for row in zip(margins, expit(logits), np.exp(stiffness), strict=True)])
+        slopes, inputs = (-y * expit(logits))[:, None], np.append(y * margins, np.exp(stiffness))[:, None]
+        total = over_rows(loop, y, weights, inputs, slopes, 0, rows)
+        np.testing.assert_allclose([*(-y * slopes[:, 0]), total], [*news, weights @ gaps], rtol=1e-9)

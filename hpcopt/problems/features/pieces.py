@@ -1,5 +1,6 @@
 """An array of which each rank has some rows."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.scatter import put_rows
 from hpcopt.team import Team
+
+_ROUND_NUMBERS = 1 << 18
 
 
 class Pieces(NamedTuple):
@@ -27,5 +30,9 @@ class Pieces(NamedTuple):
         return array
 
     def gathered(self, team: Team) -> Array:
-        """Return the whole array, on every rank."""
-        return Pieces(team.concatenate(self.places), team.concatenate(self.values), self.length).filled()
+        """Return the whole array, on every rank. The rows come in rounds, so that no rank holds them twice."""
+        array = np.zeros(self.shape, self.values.dtype)
+        step = -(-_ROUND_NUMBERS // team.size // math.prod(self.shape[1:]))
+        for first in range(0, int(team.combined(self.places.size, "max")), step):
+            put_rows(array, *(team.concatenate(own[first : first + step]) for own in (self.places, self.values)))
+        return array

@@ -8,4 +8,6 @@ parameter, a module defines:
     ascend(y, m, u, q, classes, t)    replace u by argmax over v of v·m − loss*(v) − (q/2)·‖v − u‖², and return about
                                       loss(m) + loss*(u) − u·m as it was; several margins may be overwritten
     bend(y, m, t)                     return the second derivative, for a smooth loss of one margin
+
+`loss_loops` puts each in a loop over rows, unless the module has such a loop of its own, as `ascend_rows`.
 """

@@ -25,25 +25,48 @@ def conjugate(y: float, u: Array, classes: int, t: float) -> float:
 
 
 def ascend(y: float, m: Array, u: Array, q: float, classes: int, t: float) -> float:
-    """The new a solves logit(a) + y·m + q·(a − old) = 0. The next row waits for it, so it has few divisions."""
-    old, margin = -y * u[0], y * m[0]
-    odds = math.exp(min(margin, _SURE))
-    total, shortfall = 1 + odds, (1 - old) - old * odds
-    # The logit as a straight line through the margin's own a, 1/total. Its error vanishes at the optimum.
-    new = (total + q * odds * old) / (total * total + q * odds)
-    shift = q * abs(new - old)
-    if shift > _FAR:
-        new = _by_newton(margin, old, q)
-    elif shift > _NEAR:
-        secant = q * (new * odds + (1 - new)) / 2
-        new = (1 + secant * old) / (total + secant)
-    u[0] = -y * min(new, 1.0)
-    return 4.5 * shortfall * shortfall / ((2 + old * total) * (3 * odds + shortfall) + 1e-300)
+    """The new a solves logit(a) + y·m + q·(a − old) = 0."""
+    return _ascend(y, m[0], u, q)
+
+
+def ascend_rows(y: Array, weights: Array, m: Array, u: Array, rows: int, classes: int, t: float) -> float:
+    """The first loop has no branch. It leaves a stiffness only to those rows that it cannot settle."""
+    if rows == 1:  # the next row waits for it, and the C library's exponential is ready sooner
+        return weights[0] * _ascend(y[0], m[0], u, m[1])
+    total, unsettled = 0.0, 0.0
+    for i in range(rows):
+        old, q = -y[i] * u[i], m[rows + i]
+        new, far, gap = _by_lines(exp(min(y[i] * m[i], _SURE)), old, q)
+        u[i], m[rows + i] = -y[i] * (old if far else min(new, 1.0)), q * far
+        total, unsettled = total + weights[i] * gap, unsettled + q * far
+    for i in range(rows if unsettled else 0):
+        if m[rows + i]:
+            u[i] = -y[i] * min(_by_newton(y[i] * m[i], -y[i] * u[i], m[rows + i]), 1.0)
+    return total
 
 
 def bend(y: float, m: float, t: float) -> float:
     small = exp(-abs(m))
     return small / (1 + small) ** 2
+
+
+@inline
+def _ascend(y: float, m: float, u: Array, q: float) -> float:
+    old, margin = -y * u[0], y * m
+    new, far, gap = _by_lines(math.exp(min(margin, _SURE)), old, q)
+    u[0] = -y * min(_by_newton(margin, old, q) if far else new, 1.0)
+    return gap
+
+
+@inline
+def _by_lines(odds: float, old: float, q: float) -> tuple[float, bool, float]:
+    """Return the new a, whether it is too far for this method, and the row's gap."""
+    total, shortfall = 1 + odds, (1 - old) - old * odds
+    # The logit as a straight line through the margin's own a, 1/total. Its error vanishes at the optimum.
+    new = (total + q * odds * old) / (total * total + q * odds)
+    shift, secant = q * abs(new - old), q * (new * odds + (1 - new)) / 2
+    gap = 4.5 * shortfall * shortfall / ((2 + old * total) * (3 * odds + shortfall) + 1e-300)
+    return (1 + secant * old) / (total + secant) if shift > _NEAR else new, shift > _FAR, gap
 
 
 @inline

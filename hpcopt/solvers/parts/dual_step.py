@@ -13,7 +13,6 @@ from hpcopt.kernels.rows import (
     GAP_SEEN,
     HOT,
     LOSS_PAID,
-    ROWS_AHEAD,
     Rows,
     View,
     add,
@@ -24,20 +23,24 @@ from hpcopt.kernels.rows import (
     dot_vector,
     four_at,
     load_margins,
-    next_row,
+    prefetch_entries,
+    prefetch_numbers,
+    prefetch_state,
     segment,
 )
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 
-NOTED_ROWS = 128
+LONGEST_BATCH = 32
 _ALONE, _PARTLY_FROZEN, _SHARED, _DENSE = range(4)
+_ROWS_AHEAD = 36
+_Ahead = tuple[Any, Any]  # the last four rows whose numbers were asked for, and the end of the entries that were
 _Tables = tuple[Any, Any, int]  # pointers to the frozen weights and to all, and how many are frozen
 
 
 @struct
 class DualRule(NamedTuple):
-    ascend: LossCall
+    ascend: LossCall  # the loop, for `run_plain`; otherwise for one row
     losses: LossCall  # the loop over `evaluate`
     penalty: Penalty  # with l1 divided by l2
     first_penalised: int
@@ -50,75 +53,78 @@ class DualRule(NamedTuple):
     plain: bool  # the weights are v itself
     dense: bool  # every row holds all features, as hot ones
     tally: bool  # also add up the online loss
-    scratch: Array  # (threads, 4, NOTED_ROWS)
+    batch: int  # rows that step from the same weights
+    scratch: Array  # from `new_scratch`
 
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         if not (self.plain and view.slopes.size == 1):
             self.run_in_general(rows, view, order, first, last)
             return
         # Each layout gets a loop of its own, which then keeps all that it needs in registers.
-        for start in range(first, last, NOTED_ROWS):
-            end = min(start + NOTED_ROWS, last)
-            if self.dense:
-                self.run_plain(rows, view, order, start, end, _DENSE)
-            elif view.shared:
-                self.run_plain(rows, view, order, start, end, _SHARED)
-            elif 0 < self.frozen.size < view.cold.size:
-                self.run_plain(rows, view, order, start, end, _PARTLY_FROZEN)
-            else:
-                self.run_plain(rows, view, order, start, end, _ALONE)
-            if self.tally or self.last_margins.size:
-                self.note_margins(rows, view, order, start, end)
+        if self.dense:
+            self.run_plain(rows, view, order, first, last, _DENSE)
+        elif view.shared:
+            self.run_plain(rows, view, order, first, last, _SHARED)
+        elif 0 < self.frozen.size < view.cold.size:
+            self.run_plain(rows, view, order, first, last, _PARTLY_FROZEN)
+        else:
+            self.run_plain(rows, view, order, first, last, _ALONE)
 
     def run_plain(self, rows: Rows, view: View, order: Array, first: int, last: int, layout: int) -> None:
-        """For one class and weights that are v itself. The margins stay in the scratch."""
-        margins, slopes, gap = pointer_to(self.scratch, (view.thread, 0, 0)), pointer_to(self.slopes, (0, 0)), 0.0
-        hot, cold = pointer_to(view.hot, (0, 0)), pointer_to(view.cold, (0, 0))
-        seen = pointer_to(self.frozen, (0, 0)) if self.frozen.size else hot
-        for k in range(first, last):
-            i = np.uint64(self.next_row(rows, view, order, k, layout == _DENSE))
-            start, middle, end = _bounds(rows, i)
-            if layout == _DENSE:
-                margin = _dot_dense(seen, pointer_to(rows.values, start), end - start)
-            elif layout == _ALONE:
-                margin = dot_vector(seen, rows, start, end)
-            elif layout == _PARTLY_FROZEN:
-                margin = _dot_either((seen, cold, self.frozen.size), rows, start, end)
-            else:
-                margin = dot_vector(seen, rows, start, middle) + dot_vector(cold, rows, middle, end)
-            margins[k - first], old = margin + rows.offsets[i] if rows.offsets.size else margin, slopes[i]
-            at = ahead_by(margins, k - first), ahead_by(slopes, np.int64(i))
-            gap += rows.weights[i] * self.ascend.ascend_at(rows.targets[i], at[0], at[1], self.stiffness[i])
-            amount = (old - slopes[i]) * (rows.weights[i] * self.scale)
-            if amount == 0:
-                continue
-            if layout == _DENSE:
-                _add_dense(hot, pointer_to(rows.values, start), end - start, amount * self.gain)
-            elif layout == _SHARED:
-                add_entries(hot, rows, start, middle, amount * self.gain)
-                for p in range(middle, end):
-                    add(view.cold, rows.indices[p], 0, amount * rows.values[p], True)
-            else:
-                add_entries(cold, rows, start, end, amount)
+        """For one class and weights that are v itself. A batch's losses and steps take vector instructions."""
+        targets, shares, slopes, margins = _lines(self.scratch, view.thread)
+        gap, paid, ahead = 0.0, 0.0, (np.int64(-1), np.int64(0))
+        for leader in range(first, last, self.batch):
+            size = min(self.batch, last - leader)
+            for k in range(size):
+                ahead = self.look_ahead(rows, view, order, leader + k, ahead, layout == _DENSE)
+                i = np.uint64(order[np.uint64(leader + k)])
+                margin = self.margin_of(rows, view, i, layout)
+                margins[k], margins[size + k] = margin, self.stiffness[i]
+                targets[k], shares[k], slopes[k] = rows.targets[i], rows.weights[i], self.slopes[i, 0]
+                if self.last_margins.size:
+                    self.last_margins[i] = margin
+            if self.tally:
+                paid += self.losses.over_pointers(targets, shares, margins, ahead_by(margins, 2 * size), size, 1)
+            gap += self.ascend.over_pointers(targets, shares, margins, slopes, size, 1)
+            for k in range(size):
+                i = np.uint64(order[np.uint64(leader + k)])
+                amount, self.slopes[i, 0] = (self.slopes[i, 0] - slopes[k]) * (shares[k] * self.scale), slopes[k]
+                if amount != 0:
+                    self.add_row(rows, view, i, amount, layout)
         view.totals[GAP_SEEN] += gap
+        view.totals[LOSS_PAID] += paid
 
-    def note_margins(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        """The losses of many rows together take vector instructions."""
-        margins, targets, weights, slopes = _lines(self.scratch, view.thread)
-        for k in range(last - first):
-            i = np.uint64(order[np.uint64(first + k)])
-            targets[k], weights[k] = rows.targets[i], rows.weights[i]
-            if self.last_margins.size:
-                self.last_margins[i] = margins[k]
-        if self.tally:
-            view.totals[LOSS_PAID] += self.losses.over_pointers(targets, weights, margins, slopes, last - first, 1)
+    def margin_of(self, rows: Rows, view: View, i: Any, layout: int) -> float:
+        seen, cold = pointer_to(self.frozen if self.frozen.size else view.hot, (0, 0)), pointer_to(view.cold, (0, 0))
+        start, middle, end = _bounds(rows, i)
+        if layout == _DENSE:
+            margin = _dot_dense(seen, pointer_to(rows.values, start), end - start)
+        elif layout == _ALONE:
+            margin = dot_vector(seen, rows, start, end)
+        elif layout == _PARTLY_FROZEN:
+            margin = _dot_either((seen, cold, self.frozen.size), rows, start, end)
+        else:
+            margin = dot_vector(seen, rows, start, middle) + dot_vector(cold, rows, middle, end)
+        return margin + rows.offsets[i] if rows.offsets.size else margin
+
+    def add_row(self, rows: Rows, view: View, i: Any, amount: float, layout: int) -> None:
+        start, middle, end = _bounds(rows, i)
+        if layout == _DENSE:
+            _add_dense(pointer_to(view.hot, (0, 0)), pointer_to(rows.values, start), end - start, amount * self.gain)
+        elif layout == _SHARED:
+            add_entries(pointer_to(view.hot, (0, 0)), rows, start, middle, amount * self.gain)
+            for p in range(middle, end):
+                add(view.cold, rows.indices[p], 0, amount * rows.values[p], True)
+        else:
+            add_entries(pointer_to(view.cold, (0, 0)), rows, start, end, amount)
 
     def run_in_general(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        classes, gap = view.slopes.size, 0.0
+        classes, gap, ahead = view.slopes.size, 0.0, (np.int64(-1), np.int64(0))
         hot = self.frozen if self.frozen.size else view.hot
         seen = View(hot, view.cold, view.shared, view.margins, view.slopes, view.totals, view.thread)
         for k in range(first, last):
-            i = self.next_row(rows, view, order, k, False)
+            ahead, i = self.look_ahead(rows, view, order, k, ahead, False), order[k]
             if self.plain:
                 load_margins(rows, seen, i, 0)
             else:
@@ -144,11 +150,18 @@ class DualRule(NamedTuple):
                     add_segment(rows, view, i, part, 0, view.slopes[0] * (self.gain if part == HOT else 1.0))
         view.totals[GAP_SEEN] += gap
 
-    def next_row(self, rows: Rows, view: View, order: Array, k: int, dense: bool) -> int:
-        soon = order[np.uint64(min(k + ROWS_AHEAD, order.size - 1))]
-        prefetch(self.slopes, (soon, 0))
-        prefetch(self.stiffness, soon)
-        return next_row(rows, view, order, k, dense)
+    def look_ahead(self, rows: Rows, view: View, order: Array, k: int, ahead: _Ahead, dense: bool) -> _Ahead:
+        """Start loading what the rows after the k-th need, unless the last call, which gave `ahead`, has done so."""
+        if k + _ROWS_AHEAD >= order.size:
+            return ahead
+        later, (group, loaded) = pointer_to(order, k), ahead
+        far = later[_ROWS_AHEAD]
+        if far >> 2 != group:
+            prefetch_numbers(rows, far | 3)
+            prefetch(self.slopes, (far | 3, 0))
+            prefetch(self.stiffness, far | 3)
+        prefetch_state(rows, view, later[4])
+        return far >> 2, prefetch_entries(rows, later[_ROWS_AHEAD // 3], loaded, dense)
 
     def add_to_all_classes(self, rows: Rows, view: View, i: int) -> None:
         for part in (HOT, COLD):
@@ -171,6 +184,10 @@ class DualRule(NamedTuple):
             view.margins[c] = total
 
 
+def new_scratch(threads: int) -> Array:
+    return np.empty((threads, 8, LONGEST_BATCH))
+
+
 @inline
 def _bounds(rows: Rows, i: Any) -> tuple[Any, Any, Any]:
     own = pointer_to(rows.bounds, i + i)
@@ -180,7 +197,7 @@ def _bounds(rows: Rows, i: Any) -> tuple[Any, Any, Any]:
 @inline
 def _lines(scratch: Array, thread: int) -> tuple[Any, Any, Any, Any]:
     first = pointer_to(scratch, (thread, 0, 0))
-    return first, ahead_by(first, NOTED_ROWS), ahead_by(first, 2 * NOTED_ROWS), ahead_by(first, 3 * NOTED_ROWS)
+    return first, ahead_by(first, LONGEST_BATCH), ahead_by(first, 2 * LONGEST_BATCH), ahead_by(first, 3 * LONGEST_BATCH)
 
 
 @inline

@@ -69,13 +69,13 @@ class DualTuning:
         least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), *_LEAST_ROWS)
         many = engine.rank_level.workers > 2
         share = max(float(least) / design.n, _SAMPLED_SHARE * (1 + many))
-        self._sample = _evenly_spread(design, share, seed)
+        self._sample = evenly_spread(design, share, seed)
         squares, pairs = block_load(design, self._sample)
         affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
         # A move through the block relies on weights that cancel, which a threshold or a bound would upset.
         self.dense = shrinkage.smooth and squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
         if self.dense:
-            self._sample = _evenly_spread(design, max(share, min(affordable, _BLOCK_SAMPLED_SHARE)), seed)
+            self._sample = evenly_spread(design, max(share, min(affordable, _BLOCK_SAMPLED_SHARE)), seed)
         limit = min(2 * math.sin(math.pi / (4 * engine.mean_delay_bound + 2)), 1.2)
         taken = _BOLDNESS_OF_MANY if many and not self.dense else _BOLDNESS
         self._rate = taken * limit * engine.exchanges  # at which errors fall, an epoch
@@ -94,8 +94,8 @@ class DualTuning:
         now = self._responses_at(weights, self._sample[::step].copy())(1.0)
         return self._design.team.combined(step * (np.abs(now - self._responses[::step]).sum() - _STALE * now.sum())) > 0
 
-    def tuned(self, weights: Array, lag: Array, caution: int) -> tuple[Lagging, Array]:
-        """Return the merge for the rows' curvature at `weights`, and each row's squared norm as its step is to see it.
+    def tuned(self, weights: Array, lag: Array, caution: int) -> tuple[Lagging, Array, Array]:
+        """Return the merge for the rows' curvature at `weights`, the rows' squared norms, and a step's factors on them.
 
         Each degree of `caution` halves the moves of the weights, and shortens the rows' steps.
         """
@@ -123,7 +123,7 @@ class DualTuning:
             wariness,
         )
         allowance = (1.0, 1.0) if self.dense else _ALLOWANCE
-        return merge, self._norms @ (np.multiply((felt, 1.0), allowance) * 1.5**caution)
+        return merge, self._norms, np.multiply((felt, 1.0), allowance) * 1.5**caution
 
     def _responses_at(self, weights: Array, sample: Array) -> Callable[[float], Array]:
         """Return how far each sampled row's step answers its margin, given the share of its frozen entries felt."""
@@ -151,12 +151,23 @@ class DualTuning:
         return np.maximum(found[:, 0], _LEAST_BEND * loss.curvature)
 
 
-def _evenly_spread(design: Design, share: float, seed: int) -> Array:
+def evenly_spread(design: Design, share: float, seed: int) -> Array:
     """Return that share of this rank's rows: one at random from each stretch."""
     own = design.rows.targets.size
     size = min(math.ceil(own * share), own)
     jitter = np.random.default_rng([seed, design.team.rank]).random(size) * (size < own)
     return ((np.arange(size) + jitter) * (own / max(size, 1))).astype(np.int64)
+
+
+@kernel
+def fill_stiffness(
+    norms: Array, factors: Array, weights: Array, restraint: float, alone: bool, stiffness: Array
+) -> None:
+    """Among workers, the steps along the frequent features are shortened already, and need no `restraint`."""
+    for i in range(np.uint64(stiffness.size)):
+        hot, cold = norms[i, HOT], norms[i, COLD]
+        share = 1.0 if alone else cold / (hot + cold + 1e-300)
+        stiffness[i] = (factors[HOT] * hot + factors[COLD] * cold) * weights[i] + restraint * share
 
 
 @kernel

@@ -119,7 +119,7 @@ class _Inverse:
     """Of a diagonal that begins with I + block, plus what the directions add to it, by Woodbury's identity."""
 
     def __init__(self, inverse_diagonal: Array, block: Array, directions: Array) -> None:
-        self._inverse_diagonal = inverse_diagonal[:, None]
+        self._inverse_diagonal = inverse_diagonal
         block[np.diag_indices(len(block))] += 1 + 1e-12 * block.diagonal()
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
         self._factor = np.linalg.cholesky(block).astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
@@ -129,18 +129,31 @@ class _Inverse:
         self._corrections = (rotation[:, kept] * np.sqrt(stiffness[kept] - 1) / stiffness[kept]).T @ solved.T
 
     def without_directions(self, vectors: Array) -> Array:
-        solved, dense = vectors * self._inverse_diagonal, len(self._factor)
-        for c in range(vectors.shape[1] if dense else 0):
-            column = vectors[:dense, c].copy()
-            solve_factored(self._factor, column)
-            solved[:dense, c] = column
-        return solved
+        return self._solved(vectors, np.empty((0, len(vectors))))
 
     def times(self, vectors: Array) -> Array:
-        solved = self.without_directions(vectors)
-        if len(self._corrections):
-            solved -= np.dot(self._corrections.T, np.dot(self._corrections, vectors))
-        return solved
+        return self._solved(vectors, self._corrections)
+
+    def _solved(self, vectors: Array, corrections: Array) -> Array:
+        solved = np.empty(vectors.shape[::-1])
+        _solve(self._inverse_diagonal, self._factor, corrections, np.ascontiguousarray(vectors.T), solved)
+        return np.ascontiguousarray(solved.T)
+
+
+@kernel
+def _solve(inverse_diagonal: Array, factor: Array, corrections: Array, vectors: Array, solved: Array) -> None:
+    """The vectors are rows here."""
+    for c in range(len(vectors)):
+        vector, answer = vectors[c], solved[c]
+        for j in range(vector.size):
+            answer[j] = vector[j] * (1.0 if j < len(factor) else inverse_diagonal[j])
+        solve_factored(factor, answer[: len(factor)])
+        for k in range(len(corrections)):
+            direction, load = corrections[k], 0.0
+            for j in range(vector.size):
+                load += direction[j] * vector[j]
+            for j in range(vector.size):
+                answer[j] -= load * direction[j]
 
 
 @kernel

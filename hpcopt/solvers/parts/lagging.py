@@ -42,22 +42,35 @@ class Lagging:
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
         stiff, first = self._metric.size, self._first
-        if stiff < len(record):
-            record[stiff:] += changes[stiff:] + self._lag[stiff : len(record)]
-            self._lag[stiff : len(record)] = 0
-        weights, lag, changes = record[:stiff], self._lag[:stiff], changes[:stiff]
-        push, free = changes + (self._pull * epochs) * lag, None
-        lag += changes
+        push, free = changes[:stiff], None
+        _take_in(record, self._lag, changes, stiff, self._pull * epochs)
         if not self._shrinkage.smooth:
-            free = np.ones(weights.shape, np.bool_)
-            _cross_flats(self._shrinkage, weights[first:], lag[first:], push[first:], free[first:])
-        move = self._metric.times(push, free)
-        weights += move
-        lag[first:] -= move[first:]
+            free = np.ones(push.shape, np.bool_)
+            _cross_flats(self._shrinkage, record[first:stiff], self._lag[first:stiff], push[first:], free[first:])
+        _move(record, self._lag, self._metric.times(push, free), first)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
-        periods = np.minimum(self._periods, epochs)
-        _follow(record, self._lag, rows, changes, squares, rows.searchsorted(self._tiers), periods, self._wariness)
+        ends = rows.searchsorted(self._tiers)
+        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness)
+
+
+@kernel
+def _take_in(record: Array, lag: Array, changes: Array, stiff: int, pull: float) -> None:
+    """Add the changes to v, and turn the stiff features' into their push. The others' weights follow at once."""
+    weights, lags, pushes = record.reshape(-1), lag.reshape(-1), changes.reshape(-1)
+    for k in range(np.uint64(stiff * lag.shape[1])):
+        lags[k], pushes[k] = lags[k] + pushes[k], pushes[k] + pull * lags[k]
+    for k in range(np.uint64(stiff * lag.shape[1]), np.uint64(weights.size)):
+        weights[k], lags[k] = weights[k] + (pushes[k] + lags[k]), 0.0
+
+
+@kernel
+def _move(record: Array, lag: Array, move: Array, first_penalised: int) -> None:
+    weights, lags, moves = record.reshape(-1), lag.reshape(-1), move.reshape(-1)
+    for k in range(np.uint64(moves.size)):
+        weights[k] += moves[k]
+    for k in range(np.uint64(first_penalised * lag.shape[1]), np.uint64(moves.size)):
+        lags[k] -= moves[k]
 
 
 @kernel
@@ -85,6 +98,7 @@ def _follow(
     squares: Array,
     ends: Array,
     periods: Array,
+    epochs: float,
     wariness: float,
 ) -> None:
     """The square of the ranks' sum over the sum of their squares is about 1, or the number that made one change."""
@@ -94,7 +108,11 @@ def _follow(
         shares[k] = apart / (apart + wariness * max(sums[k] * sums[k] - apart, 0.0))
     weights, lags, width = record.reshape(-1), lag.reshape(-1), np.uint64(lag.shape[1])
     for tier in range(periods.size):
-        period, first, last = periods[tier], np.uint64(ends[tier - 1] if tier else 0), np.uint64(ends[tier])
+        period, first, last = (
+            min(periods[tier], epochs),
+            np.uint64(ends[tier - 1] if tier else 0),
+            np.uint64(ends[tier]),
+        )
         for c in range(width):
             for k in range(first, last):
                 at, change = rows[k] * width + c, sums[k * width + c]

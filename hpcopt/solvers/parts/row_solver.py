@@ -115,11 +115,15 @@ class StochasticSolver(Solver[P]):
         """Return this rank's rows in the order of one pass."""
         if self._order is None or self._order[0] != epoch:
             order = np.empty(self.design.rows.targets.size, np.int64)
-            longest = RUN_ROWS if self.design.layout.spread.mixed else 1
-            run = int(max(1, min(_RUN_ENTRIES * self.design.n / self.design.entries, longest, order.size / 1024)))
-            shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), _WOVEN_RUNS)
+            rows, woven = self.runs()
+            run = int(max(1, min(rows, order.size / 1024))) if self.design.layout.spread.mixed else 1
+            shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), woven)
             self._order = epoch, order
         return self._order[1]
+
+    def runs(self) -> tuple[float, int]:
+        """Return how many neighbouring rows may be taken together, and how many such runs take turns."""
+        return min(_RUN_ENTRIES * self.design.n / self.design.entries, RUN_ROWS), _WOVEN_RUNS
 
     def visits(self) -> Array:
         """Return how often each of this rank's rows has been used."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
-from hpcopt.kernels.rows import COLD, GAP_SEEN
+from hpcopt.kernels.rows import GAP_SEEN
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound
 from hpcopt.problems.linear import LinearProblem
@@ -24,8 +24,15 @@ from hpcopt.problems.penalty import prox
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.combining import undoing
-from hpcopt.solvers.parts.dual_step import NOTED_ROWS, DualRule, free_shortfalls, keep_unsettled
-from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning, calming, relaxation
+from hpcopt.solvers.parts.dual_batch import harmless_batch
+from hpcopt.solvers.parts.dual_step import DualRule, free_shortfalls, keep_unsettled, new_scratch
+from hpcopt.solvers.parts.dual_tuning import (
+    BLOCKED_ENTRIES,
+    DualTuning,
+    calming,
+    fill_stiffness,
+    relaxation,
+)
 from hpcopt.solvers.parts.row_solver import StochasticSolver
 from hpcopt.solvers.spec import Needs
 
@@ -36,6 +43,8 @@ _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one w
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
+# Among this many rows, it costs no epochs that a run's rows always come together, and memory streams better.
+_MANY_ROWS, _LONG_RUN = 1 << 16, 128
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
@@ -59,9 +68,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.lag: Array = np.zeros(self.table.shape)  # v less the table, true where this rank owns the feature
         self.anchor = np.zeros(self.table.shape)  # the weights at which a dense block was formed
         self.lagging = engine.rank_level.workers > 1
-        self._gain, self._frozen = 1.0, self.table[:0]
+        self._gain, self._frozen, self._batch = 1.0, self.table[:0], 1
         self.least_gap, self.lag_gap, self.greatest_gap = math.inf, 0.0, 0.0
-        self._stiffness = np.empty(0)
+        self._stiffness = np.empty(len(self.slopes))
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -70,6 +79,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     @cached_property
     def _tuning(self) -> DualTuning:
         return DualTuning(self.problem, self.engine, self._shrinkage, self.options.seed)
+
+    def runs(self) -> tuple[float, int]:
+        return (_LONG_RUN, 1) if len(self.slopes) >= _MANY_ROWS else super().runs()
 
     def start(self, weights: Array | None) -> None:
         if weights is None:
@@ -175,7 +187,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def rule(self) -> DualRule:
         problem = self.problem
         return DualRule(
-            problem.loss.compiled("ascend"),
+            (problem.loss.loop if problem.penalty.smooth and problem.classes == 1 else problem.loss.compiled)("ascend"),
             problem.loss.loop("evaluate"),
             self._shrinkage,
             self.design.first_penalised,
@@ -188,7 +200,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             problem.penalty.smooth,
             self.design.dense is not None and self.design.buffering.hot == self.design.d,
             self.options.out is not None,
-            np.empty((self.design.team.threads, 4, NOTED_ROWS)),
+            self._batch,
+            new_scratch(self.design.team.threads),
         )
 
     def sharing(self) -> Sharing:
@@ -196,18 +209,17 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if self.lagging:
             self._gain = 1.0
             weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
-            merge, squares = self._tuning.tuned(weights, self.lag, self.caution)
+            merge, norms, factors = self._tuning.tuned(weights, self.lag, self.caution)
             self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
         else:
             # A gain as large as the threads that change a feature unseen keeps the dual rising.
             self._gain = float(threads.workers)
-            squares = design.norms @ np.multiply((self._gain, 1.0), relaxation(self.problem))
+            norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self.problem))
             sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
-        self._stiffness = squares * design.rows.weights * self._scale
-        if (restraint := calming(self.problem)) and not (self.lagging and self._tuning.dense):
-            # Among workers, the steps along the frequent features are shortened already.
-            alone = self.engine.workers == 1
-            self._stiffness += restraint * (1.0 if alone else design.norms[:, COLD] / (design.norms @ (1, 1) + 1e-300))
+        restraint = 0.0 if self.lagging and self._tuning.dense else calming(self.problem)
+        alone = self.engine.workers == 1
+        fill_stiffness(norms, factors * self._scale, design.rows.weights, restraint, alone, self._stiffness)
+        self._batch = harmless_batch(self.problem, self._stiffness, self._gain * (not self.lagging), self.options.seed)
         return sharing
 
     def weights(self) -> Array:
