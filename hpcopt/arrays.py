@@ -3,12 +3,15 @@
 import ctypes
 import mmap
 from contextlib import suppress
-from typing import Any
-
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any
 
 # Kernels are specialised on dtype and rank when they compile, so annotations leave both to the docstrings.
-Array = NDArray[Any]
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    Array = NDArray[Any]
+else:  # a command checks its options, and starts to decompress, before NumPy is loaded
+    Array = Any
 _C_LIBRARY = ctypes.CDLL(None)
 
 

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Literal, NoReturn, TypeVar
 
-import numpy as np
-
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError, RunError
 
@@ -40,7 +38,7 @@ class Team:
 
     def combined(self, value: float, how: Literal["sum", "max", "min"] = "sum") -> float:
         """Combine one number over the ranks."""
-        return float(self.reduce(np.array([value], np.float64), how)[0] if self.size > 1 else value)
+        return float(value)
 
     def agreed(self, value: float) -> float:
         """Return rank 0's number. Processors round differently, and ranks that then branch apart would hang."""
@@ -68,11 +66,7 @@ class Team:
 
     def swap(self, outgoing: Sequence[Array]) -> list[Array]:
         """Send `outgoing[k]` to rank k, and return what each sent. The arrays differ only in length."""
-        own, lengths = outgoing[self.rank], self.transposed(np.array([len(array) for array in outgoing]))
-        incoming = [np.empty((length, *own.shape[1:]), own.dtype) for length in lengths]
-        incoming[self.rank] = own
-        self.transfer(outgoing, incoming)
-        return incoming
+        return list(outgoing)
 
     def concatenate(self, own: Array) -> Array:
         """Return all ranks' arrays end to end, on every rank. They differ only in length."""

@@ -7,7 +7,6 @@ import glob
 import inspect
 import os
 import re
-import tomllib
 import unicodedata
 from typing import Any
 
@@ -79,6 +78,8 @@ class JobFile:
     TABLES = ("sweep", "cv", "path", "simulate")
 
     def __init__(self, path: str) -> None:
+        import tomllib
+
         self.path = path
         try:
             with open(path, "rb") as file:

@@ -20,10 +20,11 @@ from hpcopt.arrays import Array
 from hpcopt.datasets.capacity import memory_per_rank
 from hpcopt.datasets.coding.encode import Encoder, Tally
 from hpcopt.datasets.coding.numbering import Numbering, Renumbering
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.formats.hdf5 import FORMAT, FORMAT_VERSION
 from hpcopt.datasets.inputs import Inputs, open_inputs
 from hpcopt.datasets.read import warn_of_guesses
-from hpcopt.datasets.source import Fault, Request
+from hpcopt.datasets.source import Request
 from hpcopt.errors import InputError, RunError
 from hpcopt.options.reading import ReadOptions
 from hpcopt.team import Team, share

@@ -11,7 +11,8 @@ from contextlib import ExitStack, contextmanager
 
 from hpcopt.datasets.coding.encode import ID_TABLES, Rules, Tally
 from hpcopt.datasets.coding.fields import Fields
-from hpcopt.datasets.source import Fault, Request, Source
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, Source
 from hpcopt.datasets.text.detect import open_text
 from hpcopt.errors import InputError, suggestion
 from hpcopt.team import Team, share

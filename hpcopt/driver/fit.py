@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.arrays import Array
+from hpcopt.arrays import Array, trim_heap
 from hpcopt.datasets.shard import Coding, Shard
 from hpcopt.driver.descent import Descent, Stopwatch, trace_datasets
 from hpcopt.driver.held_out import HeldOut, HeldOutReader, held_out_reader
@@ -84,6 +84,8 @@ def fit(
             held_out = HeldOut(held, problem, options, shard.coding) if held else None
         run = _Run(descent, output, data, shard.coding, held_out)
         del shard
+        if output:
+            trim_heap()
         try:
             if not (output and resume(descent, output, data)):
                 file = SharedFile(team, str(options.init), "result")
@@ -206,6 +208,7 @@ class _Run:
         return result
 
     def _write(self, output: Output, result: Result) -> None:
+        trim_heap()  # HDF5's libraries need fresh memory
         model = dict(self._descent.problem.model_in_pieces(self._descent.weights))
         if self._team.rank == 0 and (names := self._coding.feature_names()) is not None:
             model["feature_names"] = names

@@ -1,4 +1,4 @@
-"""exp and log to 2 units in the last place. Unlike the C library's, a loop over them takes vector instructions."""
+"""exp and log to 2 units in the last place, expm1 to 8. Unlike the C library's, they vectorise in a loop."""
 
 import math
 
@@ -26,6 +26,11 @@ def exp(x: float) -> float:
     exponents = np.float64(rounded).view(np.uint64)
     half = exponents >> _ONE
     return series * _number(half << _SHIFT) * _number((exponents - half) << _SHIFT)
+
+
+@exact_inline
+def expm1(x: float) -> float:
+    return multiply_add(x * x, _polynomial(_EXP_TERMS, x), x) if abs(x) < 0.35 else exp(x) - 1
 
 
 @exact_inline

@@ -12,8 +12,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError, suggestion
 from hpcopt.options.declare import path
@@ -42,6 +40,8 @@ class ByFeature:
 
     def in_order(self, features: int, names: Array | None, default: float) -> Array:
         """Return a value for each of the data's features. Those not named get the `default`."""
+        import numpy as np
+
         if self.names is None:
             if self.values.size != features:
                 raise InputError(f"{self.source}: it has {self.values.size:,} values for {features:,} features")
@@ -58,6 +58,8 @@ class ByFeature:
 
 def by_feature(value: Any) -> str | ByFeature:
     """A file's name is kept as it is, for `loaded`."""
+    import numpy as np
+
     if isinstance(value, ByFeature | str | os.PathLike):
         return value if isinstance(value, ByFeature) else path(value)
     labels = getattr(value, "index", None) if hasattr(value, "iloc") else None
@@ -75,6 +77,8 @@ def by_feature(value: Any) -> str | ByFeature:
 
 def loaded(value: str | ByFeature, keyword: str) -> ByFeature:
     """A file holds a number a line, or CSV lines `name,number` below an optional header, as `hpcopt coef` writes."""
+    import numpy as np
+
     if isinstance(value, ByFeature):
         return ByFeature(value.values, value.names, keyword)
     rows = _rows_of(value)

@@ -8,8 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
-import numpy as np
-
 from hpcopt.errors import InputError, suggestion
 
 T = TypeVar("T")
@@ -109,8 +107,11 @@ class Several:
 
 
 def boolean(value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError("true or false")
+    if not isinstance(value, bool):
+        import numpy as np
+
+        if not isinstance(value, np.bool_):
+            raise ValueError("true or false")
     return bool(value)
 
 
@@ -133,6 +134,8 @@ def paths(value: Any) -> tuple[str, ...]:
 
 
 def precision(value: Any) -> str:
-    if isinstance(value, type | np.dtype):
-        value = np.dtype(value).name
+    if not isinstance(value, str):
+        import numpy as np
+
+        value = np.dtype(value).name if isinstance(value, type | np.dtype) else value
     return Choice("float32", "float64")(value)

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from hpcopt.errors import InputError, suggestion
 from hpcopt.options.by_feature import ByFeature, by_feature, loaded
 from hpcopt.options.declare import Choice, boolean, flag_of, number, option
@@ -146,7 +144,9 @@ class ObjectiveOptions:
         given = {name: loaded(value, name) for name in _FOR_EACH_FEATURE if (value := getattr(self, name)) is not None}
         for name, numbers in given.items():
             if name == "penalty_factors":
-                numbers.refuse(~np.isfinite(numbers.values) | (numbers.values < 0), "a factor is finite and at least 0")
+                numbers.refuse(
+                    ~((numbers.values >= 0) & (numbers.values < math.inf)), "a factor is finite and at least 0"
+                )
             else:
                 inward = numbers.values if name == "lower_bounds" else -numbers.values
                 numbers.refuse(~(inward < math.inf), "a bound must leave the coefficient some value")

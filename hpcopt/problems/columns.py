@@ -55,11 +55,11 @@ class Sample:
 
     def __init__(self, rows: Rows, row_ids: Array, n: int, team: Team) -> None:
         self._team = team
-        wanted = np.unique(np.linspace(0, n - 1, _SAMPLE_ROWS).astype(np.int64))
-        places = np.flatnonzero(np.isin(row_ids, wanted, kind="table"))
-        places = places[rows.weights[places] > 0]
-        self._places = places[np.argsort(row_ids[places])]
-        self._own = np.isin(wanted, row_ids[places])
+        wanted = np.array(sorted(set(np.linspace(0, n - 1, _SAMPLE_ROWS).astype(np.int64).tolist())))
+        places = np.full(wanted.size, -1)
+        _find_rows(row_ids, rows.weights, wanted, places)
+        self._own = places >= 0
+        self._places = places[self._own]
         self._used = team.reduce(1.0 * self._own) > 0
 
     def centre(self, per_row: Array) -> float:
@@ -128,6 +128,17 @@ def shift_and_scale(rows: Rows, centres: Array, scales: Array, first: int, last:
                 rows.values[p] = value / scales[j] if scales.size else value
                 squares += np.float64(rows.values[p]) ** 2
             norms[i, part] = squares
+
+
+@kernel
+def _find_rows(row_ids: Array, weights: Array, wanted: Array, places: Array) -> None:
+    """Note the place of each wanted row that has weight. They are evenly spaced, so an id is compared with three."""
+    scale = (wanted.size - 1) / max(wanted[-1], 1)
+    for i in range(row_ids.size):
+        nearest = int(row_ids[i] * scale + 0.5)
+        for k in range(max(nearest - 1, 0), min(nearest + 2, wanted.size)):
+            if wanted[k] == row_ids[i] and weights[i] > 0:
+                places[k] = i
 
 
 @kernel

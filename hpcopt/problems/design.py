@@ -20,7 +20,7 @@ from hpcopt.problems.features.numbering import number_features
 from hpcopt.problems.features.pieces import Pieces
 from hpcopt.problems.mixing import Waves
 from hpcopt.problems.products import add_correlations, add_squares, row_margins
-from hpcopt.problems.renumber import copy_rows, row_ranges
+from hpcopt.problems.renumber import copy_rows, holds_counts, row_ranges
 from hpcopt.team import Team
 
 T = TypeVar("T")
@@ -66,6 +66,8 @@ class Design:
         self.entries = int(team.combined(shard.indptr[-1] + reserved * shard.rows))
         stiff = self.layout.stiff if spread.ranks > 1 else None
         self.buffering = plan_buffering(self.counts, self.n, self.entries, team.size, team.threads, stiff)
+        if not (dtype or spread_of or stretch or dense) and holds_counts(shard.values, team):
+            dtype = "float32"
         # Rounding scaled values to single precision would change the problem.
         precision = np.dtype(dtype or (np.float64 if spread_of or stretch else shard.values.dtype))
         how = self.buffering.hot, reserved, precision
@@ -76,7 +78,11 @@ class Design:
         )
         self._dense_indices = indices if dense else None
         self.has_offsets = shard.offsets is not None
-        offsets = NO_OFFSETS if shard.offsets is None else np.array(shard.offsets, np.float64)
+        offsets = (
+            NO_OFFSETS
+            if shard.offsets is None
+            else np.array(shard.offsets, np.float64, copy=None if spread.mixed else True)
+        )
         self.rows = Rows(
             bounds, indices, values, targets, normalised_weights(shard.weights, targets.size, self), offsets
         )

@@ -55,18 +55,19 @@ def _bound(
         slopes, correlation, doubt = found
     elif problem.penalty.free:
         factors, correlation = _balancing_factors(problem, slopes), None
+        slopes = slopes * factors
     if correlation is None or correlation.ndim == 1:
-        correlation = problem.design.correlate(slopes * factors)
+        correlation = problem.design.correlate(slopes)
     if not problem.penalty.smooth:
         scale = over_features(problem, feasible_scale, -correlation, how="min")
-        factors, correlation = factors * scale, -scale * correlation
+        factors, slopes, correlation = factors * scale, slopes if scale == 1 else scale * slopes, -scale * correlation
     if problem.loss.own_address:
         assert evaluation is not None
         loss_term = _mean_custom_conjugate(problem, evaluation, factors)
     else:
-        loss_term = _mean_conjugate(problem, slopes if np.all(factors == 1) else slopes * factors)
+        loss_term = _mean_conjugate(problem, slopes)
     if problem.design.has_offsets:
-        loss_term -= problem.design.mean((slopes * factors)[:, 0] * problem.design.rows.offsets)
+        loss_term -= problem.design.mean(slopes[:, 0] * problem.design.rows.offsets)
     penalty_term = over_features(problem, penalty_conjugate, correlation)
     return -loss_term - penalty_term - doubt - _ROUNDING * (abs(loss_term) + abs(penalty_term))
 
@@ -93,11 +94,10 @@ def _fenchel_gap(penalty: Penalty, weights: Array, pull: Array) -> float:
 def _balancing_factors(problem: Terms, slopes: Array) -> Array:
     """Return factors in [0, 1], one a row, that make the weighted slopes sum to zero. Shrinking keeps them feasible."""
     design = problem.design
-    weighted = slopes * design.rows.weights[:, None]
     if problem.classes == 1:
-        rising = slopes > 0
-        up, down = design.team.reduce(np.array([weighted[rising].sum(), -weighted[~rising].sum()]))
-        return np.where(rising, down / up if up > down else 1.0, up / down if down > up else 1.0)
+        up, down = design.team.reduce(np.array(_sums_by_sign(np.ascontiguousarray(slopes), design.rows.weights)))
+        return np.where(slopes > 0, down / up if up > down else 1.0, up / down if down > up else 1.0)
+    weighted = slopes * design.rows.weights[:, None]
     # Row c of `flows` sums the slopes of class c. It generates a Markov chain, whose stationary law balances them.
     labels = design.rows.targets.astype(np.intp)
     flows = np.stack([np.bincount(labels, column, problem.classes) for column in weighted.T], axis=1)
@@ -149,6 +149,19 @@ def _mean_custom_conjugate(problem: Terms, evaluation: Evaluation, factors: Arra
     _row_losses(design.rows, problem.loss.evaluate, new_view(margins, margins, 1), margins, values)
     exact = evaluation.slopes * margins - values[:, None]
     return design.mean(factors * exact - (1 - factors) * (problem.loss.lower_bound or 0.0))
+
+
+@kernel
+def _sums_by_sign(slopes: Array, weights: Array) -> tuple[float, float]:
+    """Sums of short runs lose fewer digits than one running sum."""
+    up = down = 0.0
+    for first in range(0, weights.size, 1024):
+        rising = falling = 0.0
+        for i in range(np.uint64(first), np.uint64(min(first + 1024, weights.size))):
+            term = slopes[i, 0] * weights[i]
+            rising, falling = rising + (term if term > 0 else 0.0), falling - (0.0 if term > 0 else term)
+        up, down = up + rising, down + falling
+    return up, down
 
 
 @kernel

@@ -65,14 +65,14 @@ def _best_constant(design: Design, loss: LossFunction, source: str) -> float:
     if not design.has_offsets:
         return math.log(design.mean(rows.targets))
     shift = design.mean(rows.offsets)
-    offsets = rows.offsets - shift
-    return (
-        _log_mean(design, rows.targets, (1 - power) * offsets) - _log_mean(design, 1.0, (2 - power) * offsets) - shift
-    )
+    return _log_mean(design, rows.targets, 1 - power, shift) - _log_mean(design, 1.0, 2 - power, shift) - shift
 
 
-def _log_mean(design: Design, factors: Array | float, exponents: Array) -> float:
-    """Return the logarithm of the weighted mean of factor·exp(exponent), which may itself overflow."""
-    counts = factors * design.rows.weights > 0
-    top = design.team.combined(np.max(exponents, initial=-math.inf, where=counts), "max")
-    return top + math.log(design.mean(factors * np.exp(np.minimum(exponents - top, 0.0))))
+def _log_mean(design: Design, factors: Array | float, rate: float, shift: float) -> float:
+    """Return the logarithm of the weighted mean of factor·exp(rate·(offset − shift)), which may itself overflow."""
+    if rate == 0:
+        return math.log(design.mean(factors) if isinstance(factors, np.ndarray) else factors)
+    terms = (design.rows.offsets - shift) * rate
+    terms[(design.rows.weights == 0) | (factors == 0)] = -math.inf
+    terms -= (top := design.team.combined(terms.max(initial=-math.inf), "max"))
+    return top + math.log(design.mean(np.multiply(np.exp(terms, out=terms), factors, out=terms)))

@@ -36,6 +36,13 @@ def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
     return [(cuts[part], cuts[part + 1]) for part in range(parts)]
 
 
+def holds_counts(values: Array, team: Team) -> bool:
+    """Say whether these are many whole numbers, not ones. Single precision holds them and their differences."""
+    if values.size <= _MANY_ENTRIES or _are_ones(values[:64]) or not _are_small_and_whole(values[:64]):
+        return False
+    return all(team.map(_are_small_and_whole, np.array_split(values, team.threads)))
+
+
 def copy_rows(
     shard: Shard, waves: Waves, team: Team, new_numbers: Array, hot: int, reserved: int, dtype: np.dtype
 ) -> tuple[Array, Array, Array, Array]:
@@ -153,6 +160,14 @@ def _partition(
         return middle, np.float64(middle - start), np.float64(end - middle)
     rest = partition_fours(old, back - front, hot, pointer_to(indices, front), pointer_to(values, front))
     return front + rest[0], hot_squares + rest[1], cold_squares + rest[2]
+
+
+@kernel
+def _are_small_and_whole(values: Array) -> bool:
+    others = 0
+    for k in range(values.size):
+        others += (values[k] != np.rint(values[k])) | (abs(values[k]) > 2**23)
+    return others == 0
 
 
 @kernel

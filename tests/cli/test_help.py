@@ -47,7 +47,7 @@ def test_a_new_class_of_options_gets_its_own_group():
 def test_help_imports_no_numba():
     code = "import sys; from hpcopt.cli.main import parser_of\n"
     code += "for name in 'run simulate cv demo sweep'.split(): parser_of(name).format_help()\n"
-    code += "print(sorted({'numba', 'h5py', 'mpi4py', 'scipy'} & sys.modules.keys()))"
+    code += "print(sorted({'numba', 'numpy', 'h5py', 'mpi4py', 'scipy'} & sys.modules.keys()))"
     assert launch.run([sys.executable, "-c", code]).stdout == "[]\n"
 
 

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from hpcopt.kernels.elementary import exp, log
+from hpcopt.kernels.elementary import exp, expm1, log
 
 
 def applied(function, numbers):
@@ -29,3 +29,9 @@ def test_log_is_exact_to_two_units_also_near_one():
         [np.exp(rng.uniform(-706, 709, 10**5)), rng.uniform(0.5, 2, 10**5), 1 + np.arange(-9, 9) * 1e-15]
     )
     np.testing.assert_array_max_ulp(applied(log, x), np.log(x), 2)
+
+
+def test_expm1_keeps_its_digits_near_zero():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=10**5) * 10.0 ** rng.uniform(-20, 2, 10**5)
+    np.testing.assert_array_max_ulp(applied(expm1, x), np.expm1(x), 8)

@@ -1,4 +1,4 @@
-"""Values that are all 1 are not stored, and nothing else changes."""
+"""Values that are all 1 are not stored, whole numbers take half the room, and nothing else changes."""
 
 import numpy as np
 import pytest
@@ -48,3 +48,25 @@ def test_other_solvers_take_the_same_course(solver, monkeypatch):
     usual = quiet_solve(*ones(0.04), **how)
     monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
     np.testing.assert_allclose(quiet_solve(*ones(0.04), **how).coef, usual.coef, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("last", "options", "stored"),
+    [
+        (2**23, {}, np.float32),
+        (-3, {"intercept": True}, np.float32),
+        (2**24 + 1, {}, np.float64),
+        (0.1, {}, np.float64),
+        (3, {"standardize": True}, np.float64),
+        (3, {"dtype": "float64"}, np.float64),
+    ],
+)
+def test_counts_take_single_precision_and_lose_nothing(last, options, stored, monkeypatch):
+    X, y = ones(0.04, full_column=True)
+    X.data *= np.random.default_rng(1).integers(1, 9, X.nnz) + 2000 * (X.indices == 0)  # the first column is centred
+    X.data[-1] = last
+    usual = started_solver(X, y, solver="newton", **options).design
+    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    design = started_solver(X, y, solver="newton", **options).design
+    assert design.rows.values.dtype == stored and design.centres.any() == options.get("intercept", False)
+    assert np.array_equal(design.rows.values, usual.rows.values)

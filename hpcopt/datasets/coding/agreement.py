@@ -9,8 +9,9 @@ from hpcopt.datasets.coding.levels import LevelCoder, check_room
 from hpcopt.datasets.coding.spelling import in_order, respelled, taken, unlike_numbers
 from hpcopt.datasets.coding.vocabulary import VOCABULARY_TABLES, Vocabulary
 from hpcopt.datasets.coding.words import Words, spans_between
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.sharding.parcels import exchange
-from hpcopt.datasets.source import Fault, Source, quoted
+from hpcopt.datasets.source import Source, quoted
 from hpcopt.errors import InputError
 from hpcopt.team import Team
 

@@ -9,8 +9,9 @@ from hpcopt.datasets.coding.fields import EXPOSURE, LABEL, WEIGHT, Fields
 from hpcopt.datasets.coding.keys import hashed
 from hpcopt.datasets.coding.levels import LevelCoder, check_room
 from hpcopt.datasets.coding.words import Words
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.rows import Part
-from hpcopt.datasets.source import Batch, Fault, Source
+from hpcopt.datasets.source import Batch, Source
 from hpcopt.datasets.text.cells import is_missing
 from hpcopt.datasets.text.labels import doubt_about
 

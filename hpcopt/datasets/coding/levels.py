@@ -7,8 +7,9 @@ from hpcopt.datasets.coding.fields import CODE, Fields
 from hpcopt.datasets.coding.keys import hashed
 from hpcopt.datasets.coding.spelling import digests, respelled
 from hpcopt.datasets.coding.words import Words
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.rows import Column
-from hpcopt.datasets.source import Cells, Fault
+from hpcopt.datasets.source import Cells
 from hpcopt.kernels.jit import kernel
 
 ADVICE_TO_HASH = "Give --hash-bits 22 to bound the width, or leave columns of ids out with --ignore-columns"

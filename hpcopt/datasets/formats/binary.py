@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding.words import spans_of
-from hpcopt.datasets.source import Batch, Fault, Source
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Batch, Source
 
 _BATCH_ENTRIES, _BATCH_ROWS = 1 << 18, 1 << 16
 

@@ -14,10 +14,11 @@ from hpcopt.datasets.coding.agreement import Agreement
 from hpcopt.datasets.coding.encode import Encoder, Rules, Tally
 from hpcopt.datasets.coding.fields import IGNORED, Fields
 from hpcopt.datasets.coding.keys import look_up
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.formats.typed import Typed, batch_of, cells_of, layout_of, sample_of, sliced
 from hpcopt.datasets.rows import Rows
 from hpcopt.datasets.shard import Coding
-from hpcopt.datasets.source import Cells, Fault, Request, Source
+from hpcopt.datasets.source import Cells, Request, Source
 from hpcopt.datasets.text.columns import column_number
 from hpcopt.datasets.text.kinds import choose_fields
 from hpcopt.errors import InputError

@@ -11,8 +11,9 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding.fields import NUMBER, OFFSET, Fields
 from hpcopt.datasets.coding.vocabulary import VOCABULARY_TABLES, Vocabulary
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.formats.binary import BinarySource, Stored, check_shapes
-from hpcopt.datasets.source import Batch, Cells, Fault, Request
+from hpcopt.datasets.source import Batch, Cells, Request
 
 FORMAT, FORMAT_VERSION = "hpcopt-csr", 1
 _TABLES = ("header", "roles", "kinds", "crossed", *VOCABULARY_TABLES)

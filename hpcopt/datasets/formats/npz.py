@@ -11,8 +11,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hpcopt.arrays import Array
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.formats.binary import BinarySource, Stored, check_shapes
-from hpcopt.datasets.source import Batch, Fault, Request, quoted
+from hpcopt.datasets.source import Batch, Request, quoted
 from hpcopt.datasets.text.cells import as_float, finite
 from hpcopt.datasets.text.columns import column_number
 from hpcopt.datasets.text.labels import usual_type

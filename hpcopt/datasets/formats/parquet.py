@@ -9,8 +9,9 @@ import numpy as np
 
 from hpcopt.datasets.coding.fields import EMPTY, IGNORED, LABEL
 from hpcopt.datasets.coding.words import spans_between
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.formats.typed import SAMPLE_ROWS, Typed, batch_of, layout_of, sample_of
-from hpcopt.datasets.source import Batch, Cells, Fault, Request, Source
+from hpcopt.datasets.source import Batch, Cells, Request, Source
 from hpcopt.datasets.text.columns import Columns
 from hpcopt.datasets.text.kinds import choose_fields
 from hpcopt.datasets.text.labels import type_of_labels

@@ -11,7 +11,8 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding.fields import LABEL, WEIGHT, Fields
 from hpcopt.datasets.coding.words import spans_of
-from hpcopt.datasets.source import Batch, Cells, Fault, Source, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Batch, Cells, Source, quoted
 from hpcopt.datasets.text.cells import TRUTH, as_float, is_missing, readable
 from hpcopt.datasets.text.labels import MISSING_LABEL
 from hpcopt.datasets.text.layout import Layout

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 
 from hpcopt.datasets.capacity import memory_per_rank
 from hpcopt.datasets.coding.encode import Encoder, Tally
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.inputs import Inputs
 from hpcopt.datasets.rows import Rows
 from hpcopt.datasets.sharding.parcels import exchange
-from hpcopt.datasets.source import Batch, Fault
+from hpcopt.datasets.source import Batch
 from hpcopt.team import Team, share
 
 _SAMPLE_BYTES = 32 << 20  # of rows in memory, before a guess at the whole is trusted enough to refuse

@@ -4,7 +4,8 @@ import math
 import re
 from functools import cache
 
-from hpcopt.datasets.source import Fault, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import quoted
 
 TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)

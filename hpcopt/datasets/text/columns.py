@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding.fields import EMPTY, EXPOSURE, FIRST_ID, IGNORED, LABEL, OFFSET, SECOND_ID, WEIGHT
-from hpcopt.datasets.source import Fault, Request, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, quoted
 from hpcopt.datasets.text.layout import END_NAMES, ITEM_NAMES, LABEL_NAMES, START_NAMES, USER_NAMES, Layout, plain_name
 from hpcopt.errors import suggestion
 

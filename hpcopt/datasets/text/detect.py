@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from hpcopt.datasets.source import Fault, Request
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request
 from hpcopt.datasets.text.cells import is_number, readable
 from hpcopt.datasets.text.libsvm import VOWPAL_WABBIT, LibsvmSource
 from hpcopt.datasets.text.lines import TextSource, blocks

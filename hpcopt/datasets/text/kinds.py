@@ -8,7 +8,8 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from hpcopt.datasets.coding.fields import CODE, NUMBER, WORD, Fields
-from hpcopt.datasets.source import Fault, Request, Source, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, Source, quoted
 from hpcopt.datasets.text.cells import is_missing, is_text
 from hpcopt.datasets.text.columns import column_number
 from hpcopt.datasets.text.layout import Layout

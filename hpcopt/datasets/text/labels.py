@@ -1,6 +1,7 @@
 """Tell labels that are numbers from labels that are words."""
 
-from hpcopt.datasets.source import Fault, Request, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, quoted
 from hpcopt.datasets.text.cells import as_float, finite, is_missing, is_number
 
 MISSING_LABEL = "the label in {} is missing. Fill it in, or give --drop-unlabelled to leave such rows out"

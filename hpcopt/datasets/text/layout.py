@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from hpcopt.datasets.source import Fault, Request, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, quoted
 from hpcopt.datasets.text.cells import TRUTH, as_float, is_number, is_text, split_cells
 
 T = TypeVar("T")

@@ -5,7 +5,8 @@ import re
 from dataclasses import dataclass
 
 from hpcopt.arrays import Array
-from hpcopt.datasets.source import Fault, Request, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, quoted
 from hpcopt.datasets.text.cells import as_float, finite, is_number
 from hpcopt.datasets.text.labels import numeric_label, usual_type
 from hpcopt.datasets.text.libsvm_kernel import NO_LABELS, NUMBERS, WORDS, parse_libsvm

@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding.words import spans_of
-from hpcopt.datasets.source import Batch, Cells, Fault, Source
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Batch, Cells, Source
 from hpcopt.datasets.text.parsed import ParsedRows
 from hpcopt.datasets.text.streams import Stream
 

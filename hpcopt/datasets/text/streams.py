@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, BinaryIO
 
-from hpcopt.datasets.source import Fault
+from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.text import xz
 from hpcopt.datasets.text.head_start import Chunks, HeadStart
 

@@ -12,7 +12,8 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding import fields as role_of
 from hpcopt.datasets.coding.words import Words
-from hpcopt.datasets.source import Fault, Request, quoted
+from hpcopt.datasets.fault import Fault
+from hpcopt.datasets.source import Request, quoted
 from hpcopt.datasets.text.cells import TRUTH, as_float, finite, is_missing, is_number, is_text, readable
 from hpcopt.datasets.text.columns import Columns
 from hpcopt.datasets.text.kinds import choose_fields, kind_of, look_like_ids

@@ -6,15 +6,15 @@ It is computed from m − log y, so that large counts do not cancel.
 import math
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.elementary import exp, expm1, log
 from hpcopt.problems.losses.log_link import capped, dual_step
+
+_NO_COUNT = 1e-307  # the least number whose `log` is right
 
 
 def evaluate(y: float, m: Array, u: Array, classes: int, t: float) -> float:
-    if y == 0:
-        u[0] = math.exp(capped(m[0]))
-        return u[0]
-    excess = capped(m[0] - math.log(y))
-    u[0] = y * math.expm1(excess)
+    excess = capped(m[0] - log(y if y > _NO_COUNT else 1.0))
+    u[0] = y * expm1(excess) if y > _NO_COUNT else exp(excess) - y
     return u[0] - y * excess
 
 
@@ -31,4 +31,4 @@ def ascend(y: float, m: Array, u: Array, q: float, classes: int, t: float) -> fl
 
 
 def bend(y: float, m: float, t: float) -> float:
-    return math.exp(capped(m))
+    return exp(capped(m))

@@ -64,6 +64,9 @@ class MpiTeam(Team):
             self._collective(2 * piece.nbytes, self.comm.Iallreduce, MPI.IN_PLACE, piece, _OPERATIONS[how])
         return array
 
+    def combined(self, value: float, how: Literal["sum", "max", "min"] = "sum") -> float:
+        return float(self.reduce(np.array([value], np.float64), how)[0])
+
     def broadcast_into(self, array: Array) -> Array:
         for piece in _pieces(array):
             self._collective(piece.nbytes, self.comm.Ibcast, piece)
@@ -87,6 +90,13 @@ class MpiTeam(Team):
         told = np.empty(numbers.shape, numbers.dtype)
         self._collective(told.nbytes, self.comm.Ialltoall, np.ascontiguousarray(numbers), told)
         return told
+
+    def swap(self, outgoing: Sequence[Array]) -> list[Array]:
+        own, lengths = outgoing[self.rank], self.transposed(np.array([len(array) for array in outgoing]))
+        incoming = [np.empty((length, *own.shape[1:]), own.dtype) for length in lengths]
+        incoming[self.rank] = own
+        self.transfer(outgoing, incoming)
+        return incoming
 
     def transfer(self, outgoing: Sequence[Array], incoming: Sequence[Array]) -> None:
         others = [(self.rank + step) % self.size for step in range(1, self.size)]
