@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.jit import kernel
+from hpcopt.datasets.text.bits import eight_bytes_at
+from hpcopt.kernels.jit import inline, kernel
 
-_FNV_PRIME = np.uint64(0x100000001B3)
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_MIXER, _ALL, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(2**64 - 1), np.uint64(32)
 
 
 def spans_of(words: Iterable[str]) -> tuple[Array, Array]:
@@ -86,10 +86,11 @@ def _intern(
     """Number spans[first:] until the table is full. Return how far that got, and the new count."""
     for k in range(first, spans.size):
         start, length = spans[k] >> 32, spans[k] & 0xFFFFFFFF
-        digest = np.uint64(length)
-        for at in range(start, start + length):
-            digest = (digest ^ np.uint64(text[at])) * _FNV_PRIME
-        slot = np.int64((digest * _MIXER) >> np.uint64(32))
+        head = _eight_of(text, start, length)
+        digest = head + np.uint64(length)
+        for at in range(8, length, 8):
+            digest = _mixed(digest) + _eight_of(text, start + at, length - at)
+        slot = np.int64(_mixed(_mixed(digest)) >> _HALF)
         while True:
             slot = (slot + 1) & (slots.size - 1)
             number = np.int64(slots[slot]) - 1
@@ -104,11 +105,28 @@ def _intern(
                 bounds[count] = end + length
                 slots[slot] = count
                 break
-            if bounds[number + 1] - bounds[number] == length:
-                same = 0
-                while same < length and pool[bounds[number] + same] == text[start + same]:
+            known = bounds[number]
+            if bounds[number + 1] - known == length and _eight_of(pool, known, length) == head:
+                same = 8
+                while same < length and pool[known + same] == text[start + same]:
                     same += 1
-                if same == length:
+                if same >= length:
                     break
         numbers[k] = number
     return spans.size, count
+
+
+@inline
+def _eight_of(text: Array, start: int, length: int) -> np.uint64:
+    """Return up to eight bytes as one word. Most levels are that short, and a loop's end would be mispredicted."""
+    if start + 8 <= text.size and length > 0:
+        return eight_bytes_at(text, start) & (_ALL >> np.uint64(64 - 8 * min(length, 8)))
+    word = np.uint64(0)
+    for at in range(min(length, 8)):
+        word |= np.uint64(text[start + at]) << np.uint64(8 * at)
+    return word
+
+
+@inline
+def _mixed(digest: np.uint64) -> np.uint64:
+    return (digest ^ digest >> _HALF) * _MIXER
