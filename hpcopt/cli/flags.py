@@ -8,6 +8,7 @@ import inspect
 import os
 import re
 import unicodedata
+from functools import cache
 from typing import Any
 
 from hpcopt.errors import InputError
@@ -53,8 +54,13 @@ def add_options(parser: argparse.ArgumentParser, cls: Any, leave_out: tuple[str,
         group.add_argument(declare.flag_of(field.name), default=None, help=help_text.replace("%", "%%"), **how)
 
 
+@cache
+def _declared_by(cls: type) -> dict[str, Any]:
+    return inspect.get_annotations(cls)
+
+
 def _title(cls: Any, name: str) -> str:
-    home = next(base.__name__ for base in reversed(cls.__mro__) if name in inspect.get_annotations(base))
+    home = next(base.__name__ for base in reversed(cls.__mro__) if name in _declared_by(base))
     return _TITLES.get(home) or " ".join(re.findall("[A-Z][^A-Z]*", home.removesuffix("Options"))).lower()
 
 

@@ -1,4 +1,4 @@
-"""exp and log to 2 units in the last place, expm1 to 8. Unlike the C library's, they vectorise in a loop."""
+"""exp and log to 2 units in the last place, expm1 and log1p to 8. Unlike the C library's, they vectorise."""
 
 import math
 
@@ -44,6 +44,12 @@ def log(x: float) -> float:
     square = ratio * ratio
     series = multiply_add(ratio, multiply_add(square, _polynomial(_LOG_TERMS, square), -excess), power * _LN2_LOW)
     return multiply_add(power, _LN2_HIGH, excess + series)
+
+
+@exact_inline
+def log1p(x: float) -> float:
+    """x must be finite and above −1. The second term restores what 1 + x rounded away."""
+    return log(1 + x) + (x - ((1 + x) - 1)) / (1 + x)
 
 
 @exact_inline

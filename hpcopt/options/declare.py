@@ -6,6 +6,7 @@ import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar
 
 from hpcopt.errors import InputError, suggestion
@@ -29,8 +30,13 @@ def build(cls: type[T], given: Mapping[str, Any]) -> T:
     return cls(**{name: checked(cls, name, value) for name, value in given.items() if value is not None})
 
 
+@cache
+def fields_of(cls: type) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(cls)}
+
+
 def checked(cls: Any, name: str, value: Any) -> Any:
-    fields = {field.name: field for field in dataclasses.fields(cls)}
+    fields = fields_of(cls)
     if name not in fields:
         raise InputError(f"unknown option '{name}'.{suggestion(name, fields)}")
     try:

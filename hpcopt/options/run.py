@@ -1,11 +1,10 @@
 """The options of a run: the objective, the solver, the budget, the machine and the output."""
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from hpcopt.errors import InputError
-from hpcopt.options.declare import Choice, boolean, integer, number, option, path, paths, text, thread_count
+from hpcopt.options.declare import Choice, boolean, fields_of, integer, number, option, path, paths, text, thread_count
 from hpcopt.options.objective import ObjectiveOptions
 from hpcopt.options.pairs import PairOptions
 from hpcopt.options.reading import ReadOptions
@@ -87,7 +86,7 @@ class RunOptions(
 
     def as_json(self) -> dict[str, Any]:
         plain = (bool, int, float, str, tuple, list, type(None))
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {name: getattr(self, name) for name in fields_of(cast(type, type(self)))}
         values["loss"] = self.loss if isinstance(self.loss, str) else "custom"
         return {name: value if isinstance(value, plain) else str(value) for name, value in values.items()}
 

@@ -74,7 +74,7 @@ def hessian_passes(problem: Terms) -> float:
 
 def row_pairs(design: Design) -> float:
     """Return the pairs of entries that share a row, over all ranks."""
-    return design.team.combined(np.square(np.diff(design.rows.bounds[::2]).astype(np.float64)).sum()) / 2
+    return design.team.combined(_squared_lengths(design.rows.bounds)) / 2
 
 
 def _pair_cost(classes: int) -> float:
@@ -86,6 +86,14 @@ def _dense_pairs(design: Design, classes: int) -> float:
     """Return the pairs that a sparse kernel would add in the time that the BLAS needs for all."""
     size = design.layout.features * classes
     return design.n * size * (0.5 + DENSE_COST * size / 2) + design.pass_work
+
+
+@kernel
+def _squared_lengths(bounds: Array) -> float:
+    total = 0.0
+    for p in range(np.uint64(2), np.uint64(bounds.size), np.uint64(2)):
+        total += np.float64(np.int64(bounds[p] - bounds[p - np.uint64(2)])) ** 2
+    return total
 
 
 @kernel

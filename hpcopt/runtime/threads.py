@@ -128,7 +128,7 @@ class Crew:
         for journal in self._journals:
             self._table[: len(journal)] += journal
             journal[:] = 0
-        return sum(view.totals for view in self._views) + np.zeros(1)
+        return np.add.reduce([view.totals for view in self._views])
 
     def _work(self, thread: int, until: int, patient: bool) -> None:
         self._code(*self._arguments[thread], until, patient)

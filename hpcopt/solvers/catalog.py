@@ -1,5 +1,7 @@
 """Every solver by name, and the check that it fits a problem."""
 
+from functools import cache
+
 from hpcopt.errors import InputError, suggestion
 from hpcopt.options.declare import flag_of
 from hpcopt.solvers import dual_averaging, full_gradient, online, pairs, stochastic
@@ -14,6 +16,7 @@ def solver_names(problem: str | None = None) -> list[str]:
     return list(dict.fromkeys(spec.name for spec in SOLVERS if problem in (None, spec.problem)))
 
 
+@cache
 def find_solver(name: str, problem: str = "linear") -> SolverSpec:
     """A name may stand for one method on several kinds of problem."""
     named = [spec for spec in SOLVERS if spec.name == name]

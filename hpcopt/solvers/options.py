@@ -1,11 +1,10 @@
 """A run's options, with those that only some solvers take."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 from hpcopt.errors import InputError
-from hpcopt.options.declare import Choice, boolean, integer, number, option, text
+from hpcopt.options.declare import Choice, boolean, fields_of, integer, number, option, text
 from hpcopt.options.run import RunOptions
 from hpcopt.options.source import SourceOptions
 from hpcopt.solvers.dual_averaging import AveragingOptions
@@ -52,8 +51,7 @@ class Options(TuningOptions, RunOptions):
 
     def tuning(self) -> dict[str, Any]:
         """Return the solver's own options that were given."""
-        names = (field.name for field in dataclasses.fields(TuningOptions))
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in fields_of(TuningOptions) if getattr(self, name) is not None}
 
 
 @dataclass(frozen=True, kw_only=True)

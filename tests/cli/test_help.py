@@ -47,8 +47,13 @@ def test_a_new_class_of_options_gets_its_own_group():
 def test_help_imports_no_numba():
     code = "import sys; from hpcopt.cli.main import parser_of\n"
     code += "for name in 'run simulate cv demo sweep'.split(): parser_of(name).format_help()\n"
-    code += "print(sorted({'numba', 'numpy', 'h5py', 'mpi4py', 'scipy'} & sys.modules.keys()))"
+    code += "print(sorted({'numba', 'h5py', 'mpi4py', 'scipy'} & sys.modules.keys()))"
     assert launch.run([sys.executable, "-c", code]).stdout == "[]\n"
+
+
+def test_a_run_can_start_to_decompress_before_numpy_is_loaded():
+    code = "import sys, hpcopt.cli.main, hpcopt.cli.run, hpcopt.datasets.text.streams, hpcopt.runtime.mpi.launch\n"
+    assert launch.run([sys.executable, "-c", code + "print('numpy' in sys.modules)"]).stdout == "False\n"
 
 
 def test_a_log_leaves_out_records_that_repeat_an_epoch_or_a_model(capsys):

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from hpcopt.kernels.elementary import exp, expm1, log
+from hpcopt.kernels.elementary import exp, expm1, log, log1p
 
 
 def applied(function, numbers):
@@ -31,7 +31,8 @@ def test_log_is_exact_to_two_units_also_near_one():
     np.testing.assert_array_max_ulp(applied(log, x), np.log(x), 2)
 
 
-def test_expm1_keeps_its_digits_near_zero():
+def test_expm1_and_log1p_keep_their_digits_near_zero():
     rng = np.random.default_rng(0)
     x = rng.normal(size=10**5) * 10.0 ** rng.uniform(-20, 2, 10**5)
     np.testing.assert_array_max_ulp(applied(expm1, x), np.expm1(x), 8)
+    np.testing.assert_array_max_ulp(applied(log1p, np.expm1(x[x > -30])), np.log1p(np.expm1(x[x > -30])), 8)

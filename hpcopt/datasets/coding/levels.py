@@ -11,11 +11,13 @@ from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.rows import Column
 from hpcopt.datasets.source import Cells
 from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.scatter import take_rows
 
 ADVICE_TO_HASH = "Give --hash-bits 22 to bound the width, or leave columns of ids out with --ignore-columns"
 _BYTES_PER_LEVEL = 200  # in the tables of words while they are merged, and as a name in the result
 _MOST_TEXT = 1 << 30  # a span's start has 31 bits, and respelling may double the text
 _REMEMBERED = 1 << 16  # when hashing, levels are kept only to spare their respelling
+_BEYOND_ALL = np.uint64(2**64 - 1)
 
 
 class LevelCoder:
@@ -39,7 +41,7 @@ class LevelCoder:
         if not cells and not np.isnan(values).any():
             return indptr, ids, values
         words = {field: self._words_of(field, cells[field]) for field in sorted(cells)}
-        levels = {field: self._numbered(field)[met] for field, met in words.items()}
+        levels = {field: take_rows(self._numbered(field), met) for field, met in words.items()}
         for key, (one, other) in enumerate(self.fields.crossed.tolist(), self.fields.count):
             if one in words and other in words and self.hashing:
                 levels[key] = hashed(levels[one], 64) + levels[other]
@@ -84,16 +86,17 @@ def check_room(words: dict[int, Words], memory: int) -> None:
 def _interleave(
     indptr: Array, ids: Array, values: Array, keys: Array, levels: Array, missing: Array, new_ids: Array, new: Array
 ) -> None:
-    at = 0
+    at, one = np.uint64(0), np.uint64(1)
     for i in range(indptr.size - 1):
-        p = indptr[i]
+        p, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         for c in range(keys.size + 1):
-            while p < indptr[i + 1] and (c == keys.size or ids[p] < keys[c]):
+            key = keys[c] if c < keys.size else _BEYOND_ALL
+            while p < end and ids[p] < key:
                 new_ids[at], new[at] = ids[p], values[p]
                 if np.isnan(values[p]):
                     missing[ids[p]] += 1
                     new_ids[at], new[at] = ids[p] + np.uint64(missing.size), 1.0
-                at, p = at + 1, p + 1
+                at, p = at + one, p + one
             if c < keys.size:
                 new_ids[at], new[at] = levels[c, i], 1.0
-                at += 1
+                at += one

@@ -3,10 +3,8 @@
 It is computed from m − log y, so that large counts do not cancel.
 """
 
-import math
-
 from hpcopt.arrays import Array
-from hpcopt.kernels.elementary import exp, expm1, log
+from hpcopt.kernels.elementary import exp, expm1, log, log1p
 from hpcopt.problems.losses.log_link import capped, dual_step
 
 _NO_COUNT = 1e-307  # the least number whose `log` is right
@@ -19,10 +17,10 @@ def evaluate(y: float, m: Array, u: Array, classes: int, t: float) -> float:
 
 
 def conjugate(y: float, u: Array, classes: int, t: float) -> float:
-    mean = y + u[0]
-    if mean <= 0:
-        return y * (1 - math.log(y)) if y > 0 else 0.0
-    return mean * math.log1p(u[0] / y) + u[0] * (math.log(y) - 1) if y > 0 else mean * (math.log(mean) - 1)
+    mean, counted = max(y + u[0], 0.0), y > _NO_COUNT * max(u[0], 1.0)
+    share = u[0] / y if counted else 0.0
+    level = log(y if counted else max(mean, _NO_COUNT))
+    return mean * (log1p(share) if share > -1 else 0.0) + max(u[0], -y) * (level - 1)
 
 
 def ascend(y: float, m: Array, u: Array, q: float, classes: int, t: float) -> float:

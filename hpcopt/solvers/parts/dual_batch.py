@@ -19,10 +19,10 @@ _MISSED_COPIES = 4  # of one row, that a sample may lack by chance
 _MOST_REMOVED = 0.5  # by the others
 
 
-def harmless_batch(problem: LinearProblem, stiffness: Array, hot_gain: float, seed: int) -> int:
-    """Decide for this rank, whose steps move the hot features by `hot_gain` and the cold ones fully."""
+def harmless_batch(problem: LinearProblem, stiffness: Array, hot_gain: float, ranks: int, seed: int) -> int:
+    """Decide for this one of the real or simulated `ranks`. Steps move the hot features by `hot_gain`."""
     design, loss = problem.design, problem.loss
-    if stiffness.size < _LEAST_ROWS or problem.classes > 1:
+    if min(stiffness.size, design.n / ranks) < _LEAST_ROWS or problem.classes > 1:
         return 1
     sample = evenly_spread(design, _SAMPLED_ROWS / stiffness.size, seed)
     softness = 1 / loss.curvature if loss.smooth and loss.name not in LOG_LINK_LOSSES else 1e-300

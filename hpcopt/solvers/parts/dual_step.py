@@ -247,11 +247,11 @@ def free_shortfalls(targets: Array, slopes: Array, margins: Array) -> tuple[floa
 
 
 @kernel
-def keep_unsettled(order: Array, targets: Array, slopes: Array, margins: Array, safety: float, kept: Array) -> int:
-    """Copy the rows of `order` but those that their margin holds at a bound by over `safety`. Return how many."""
+def keep_unsettled(targets: Array, slopes: Array, margins: Array, safety: float, kept: Array) -> int:
+    """List all rows but those that their margin holds at a bound by over `safety`. Return how many."""
     count = 0
-    for i in order:
+    for i in range(targets.size):
         shortfall = 1 - targets[i] * margins[i]
-        kept[count] = i
+        kept[np.uint64(count)] = i
         count += 1 - (((slopes[i, 0] == 0) & (shortfall < -safety)) | ((abs(slopes[i, 0]) == 1) & (shortfall > safety)))
     return count

@@ -114,15 +114,17 @@ class StochasticSolver(Solver[P]):
     def order_of(self, epoch: int) -> Array:
         """Return this rank's rows in the order of one pass."""
         if self._order is None or self._order[0] != epoch:
-            order = np.empty(self.design.rows.targets.size, np.int64)
-            rows, woven = self.runs()
-            run = int(max(1, min(rows, order.size / 1024))) if self.design.layout.spread.mixed else 1
-            shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), woven)
-            self._order = epoch, order
+            self._order = epoch, self.shuffled(self.design.rows.targets.size, epoch)
         return self._order[1]
 
-    def runs(self) -> tuple[float, int]:
-        """Return how many neighbouring rows may be taken together, and how many such runs take turns."""
+    def shuffled(self, rows: int, epoch: int) -> Array:
+        order, (longest, woven) = np.empty(rows, np.int64), self.runs(rows)
+        run = int(max(1, min(longest, rows / 1024))) if self.design.layout.spread.mixed else 1
+        shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), woven)
+        return order
+
+    def runs(self, rows: int) -> tuple[float, int]:
+        """Return how many neighbours among so many rows may be taken together, and how many such runs take turns."""
         return min(_RUN_ENTRIES * self.design.n / self.design.entries, RUN_ROWS), _WOVEN_RUNS
 
     def visits(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.jit import code_for, kernel
 from hpcopt.team import Team, share
 
 # A shorter vector takes less time than the threads need to meet.
@@ -22,27 +22,28 @@ class _Workers:
 
     def run(self, task: Callable[..., Any], arrays: Sequence[Array], *others: Any) -> list[Any]:
         """Call `task(*slices of the arrays, *others)` on each of this rank's threads."""
+        if len(self._of_threads) == 1:
+            return [task(*arrays, *others)]
         return self._team.map(lambda part: task(*(array[part] for array in arrays), *others), self._of_threads)
 
     def total(self, task: Callable[..., Any], arrays: Sequence[Array], *others: Any) -> Array:
         """Return the sum of what `run` gives, over all ranks."""
-        if len(self._of_threads) == 1:
-            return self._team.reduce(np.asarray(task(*arrays, *others)))
-        return self._team.reduce(np.add.reduce(self.run(task, arrays, *others)))
+        first, *rest = self.run(task, arrays, *others)
+        return self._team.reduce(np.add.reduce([first, *rest]) if rest else np.asarray(first))
 
 
 def two_loop(vector: Array, pairs: Sequence[tuple[Array, Array]], metric: Array, mean_row: Array, team: Team) -> None:
     """Multiply `vector` (owned features, classes) in place by the inverse Hessian's estimate, where `metric` is not 0.
 
-    `pairs` are moves and their changes of gradient, newest first. The estimate starts from
+    `pairs` are moves and their changes of gradient, newest first. All these are contiguous. The estimate starts from
     (1/metric + mean_row·mean_rowᵀ)⁻¹ for each class, scaled to fit the newest pair.
     """
     workers = _Workers(team, vector)
-    used, scale = [], 1.0
+    add_and_measure, used, scale = code_for(_add_and_measure, *[vector] * 5, 0.0), [], 1.0
     # Each addition is put off until the next pass over the vector.
     addend, amount = pairs[0][1] if pairs else vector, 0.0
     for move, change in pairs:
-        along, curvature = workers.total(_add_and_measure, (vector, metric, addend, move, change), amount).tolist()
+        along, curvature = workers.total(add_and_measure, (vector, metric, addend, move, change), amount).tolist()
         addend, amount = change, -along / curvature if curvature > 0 else 0.0
         if curvature > 0:
             used.append((move, change, curvature, -amount))
@@ -56,7 +57,7 @@ def two_loop(vector: Array, pairs: Sequence[tuple[Array, Array]], metric: Array,
     workers.run(_apply_start, (vector, metric, mean_row), load / (1 + stiffness), scale)
     amount = 0.0
     for move, change, curvature, taken in reversed(used):
-        along = workers.total(_add_and_measure, (vector, metric, addend, change, change), amount)[0]
+        along = workers.total(add_and_measure, (vector, metric, addend, change, change), amount)[0]
         addend, amount = move, taken - float(along) / curvature
     workers.run(_add, (vector, metric, addend), amount)
 

@@ -80,8 +80,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def _tuning(self) -> DualTuning:
         return DualTuning(self.problem, self.engine, self._shrinkage, self.options.seed)
 
-    def runs(self) -> tuple[float, int]:
-        return (_LONG_RUN, 1) if len(self.slopes) >= _MANY_ROWS else super().runs()
+    def runs(self, rows: int) -> tuple[float, int]:
+        return (_LONG_RUN, 1) if rows >= _MANY_ROWS else super().runs(rows)
 
     def start(self, weights: Array | None) -> None:
         if weights is None:
@@ -174,9 +174,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         design, state = self.design, (self.design.rows.targets, self.slopes, self.last_margins.reshape(-1))
         # The free rows' margins would all be 1 at the optimum, so their scatter shows how far margins may still move.
         squares, free = design.team.reduce(np.array(free_shortfalls(*state)))
-        order = self.order_of(round(self.position))
-        rows = np.empty_like(order)
-        rows = rows[: keep_unsettled(order, *state, 2 * math.sqrt(squares / free) if free else math.inf, rows)]
+        rows = np.empty(len(self.slopes), np.int64)
+        count = keep_unsettled(*state, 2 * math.sqrt(squares / free) if free else math.inf, rows)
+        rows = rows[self.shuffled(count, round(self.position))]
         epochs = float(design.team.reduce(np.array([rows.size]))[0]) / design.n
         totals = self.run_rows(rows, 1.0)  # these rows carry all of a pass's changes, so they need all its exchanges
         self.position += 1
@@ -219,7 +219,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         restraint = 0.0 if self.lagging and self._tuning.dense else calming(self.problem)
         alone = self.engine.workers == 1
         fill_stiffness(norms, factors * self._scale, design.rows.weights, restraint, alone, self._stiffness)
-        self._batch = harmless_batch(self.problem, self._stiffness, self._gain * (not self.lagging), self.options.seed)
+        hot_gain, ranks = 0.0 if self.lagging else self._gain, self.engine.rank_level.workers
+        self._batch = harmless_batch(self.problem, self._stiffness, hot_gain, ranks, self.options.seed)
         return sharing
 
     def weights(self) -> Array:
