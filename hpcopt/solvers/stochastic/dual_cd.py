@@ -43,8 +43,7 @@ _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one w
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
-# Among this many rows, it costs no epochs that a run's rows always come together, and memory streams better.
-_MANY_ROWS, _LONG_RUN = 1 << 16, 128
+_MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no epochs, and memory streams better
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
@@ -81,7 +80,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return DualTuning(self.problem, self.engine, self._shrinkage, self.options.seed)
 
     def runs(self, rows: int) -> tuple[float, int]:
-        return (_LONG_RUN, 1) if rows >= _MANY_ROWS else super().runs(rows)
+        """Rows that always come together slow the method only through features that they move at once."""
+        longest, woven = super().runs(rows)
+        return _LONG_RUN if rows >= _MANY_ROWS else longest, 1 if self.lagging and rows >= _MANY_ROWS else woven
 
     def start(self, weights: Array | None) -> None:
         if weights is None:
