@@ -17,14 +17,14 @@ from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.parts.head_metric import HeadMetric, block_load, split_norms
 from hpcopt.solvers.parts.lagging import Lagging
 
-_LEAST_ROWS, _LEAST_ENTRIES, _SAMPLED_SHARE = (1024, 8192), 1 << 18, 1 / 64
+_LEAST_ROWS, _LEAST_ENTRIES, _SAMPLED_SHARE = (1024, 8192), 1 << 18, 1 / 128
 # A dense block is worth its cost where it holds this share of the rows' squares, and takes about a pass to form. It
 # needs a larger sample, since a direction that the sample misses is left undamped.
 _BLOCK_SHARE, _BLOCK_SAMPLED_SHARE, _FREE_PAIRS = 0.6, 1 / 4, 1e7
 BLOCKED_ENTRIES = 10**6  # with fewer, the exchanges of a dense block take longer than the steps
 _STALE, _CHECKED_ROWS = 0.25, 4096  # the change in so many rows' responses that calls for a new tuning
 # An exchange removes this share of the most that its delay would let it remove without oscillating for ever.
-# Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and twice the rows.
+# Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and rows.
 _BOLDNESS, _BOLDNESS_OF_MANY = 0.5, 0.4
 _PULL = 2.0
 # A row whose loss is flat now may bend again, so it counts for this share of the most.
@@ -68,7 +68,7 @@ class DualTuning:
         self._problem, self._design, self._shrinkage = problem, design, shrinkage
         least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), *_LEAST_ROWS)
         many = engine.rank_level.workers > 2
-        share = max(float(least) / design.n, _SAMPLED_SHARE * (1 + many))
+        share = max(float(least) / design.n, _SAMPLED_SHARE * (4 if many else 1))
         self._sample = evenly_spread(design, share, seed)
         squares, pairs = block_load(design, self._sample)
         affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
