@@ -183,7 +183,7 @@ class Mailboxes:
         self._addressed.add(self._places[peer])
 
     def dispatch(self) -> None:
-        """Start the queued messages. Those for one peer share a notice and a fetch."""
+        """Start the queued messages. Those for one peer share a put and a notice."""
         if self._addressed:
             self._busy.update([place for place in self._addressed if not self._links[place].write()])
             self._addressed.clear()
