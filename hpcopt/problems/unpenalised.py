@@ -78,7 +78,7 @@ def without_pull(problem: Terms, slopes: Array, iterations: int) -> Unpulled | N
         if not pull < 10 * before:
             break
         held, before = held | pulled, pull
-        room = _Room(problem, slopes)
+        room = Room(problem, slopes)
         step = _newton_step(problem, room, held, correlation * held, noise, iterations)
         if step is None:
             break
@@ -112,10 +112,10 @@ def separates(problem: Terms, weights: Array) -> bool:
     return not design.team.combined(bool(np.any(~right & (design.rows.weights > 0))))
 
 
-class _Room:
-    """How freely each row's slopes may move. For most losses it is their second derivative."""
+class Room:
+    """How freely each row's slopes may move: its `bends`, or else what for most losses is their second derivative."""
 
-    def __init__(self, problem: Terms, slopes: Array) -> None:
+    def __init__(self, problem: Terms, slopes: Array, bends: Array | None = None) -> None:
         self.slopes, targets = slopes, problem.design.rows.targets
         self._own = targets[:, None] == np.arange(problem.classes) if problem.classes > 1 else None
         if self._own is not None:
@@ -123,9 +123,10 @@ class _Room:
             self.bends = (self._shares * (1 - self._shares)).max(axis=1)
             return
         self._low, self._high = problem.loss.slope_range(targets)
-        below, above = np.maximum(slopes[:, 0] - self._low, 0.0), np.maximum(self._high - slopes[:, 0], 0.0)
-        unlimited = np.isinf(below) & np.isinf(above)
-        self.bends = np.where(unlimited, problem.loss.curvature, 1 / (1 / below + 1 / above))
+        if bends is None:
+            below, above = np.maximum(slopes[:, 0] - self._low, 0.0), np.maximum(self._high - slopes[:, 0], 0.0)
+            bends = np.where(np.isinf(below) & np.isinf(above), problem.loss.curvature, 1 / (1 / below + 1 / above))
+        self.bends = bends
 
     def times(self, moves: Array) -> Array:
         if self._own is None:
@@ -141,7 +142,7 @@ class _Room:
         return others - self._own * others.sum(axis=1, keepdims=True)
 
 
-def _newton_step(problem: Terms, room: _Room, held: Array, pull: Array, noise: Array, iterations: int) -> Array | None:
+def _newton_step(problem: Terms, room: Room, held: Array, pull: Array, noise: Array, iterations: int) -> Array | None:
     design = problem.design
     few = design.layout.whole and design.layout.features * problem.classes <= _DENSE_WEIGHTS
     if few and hessian_passes(problem) <= min(4 * design.team.agreed(int(held.sum())), 2 * iterations):

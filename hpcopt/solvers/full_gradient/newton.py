@@ -1,7 +1,8 @@
 """Proximal Newton with a dense Hessian, for few features. Scaling and correlation of the columns do not slow it.
 
 Steps have Levenberg-Marquardt damping and a line search. With L1 or bounds, coordinate descent and linear solves
-minimise the quadratic model.
+minimise the quadratic model. At its minimum the model's own slopes balance the penalty, however large a column is.
+They therefore prove the accuracy some steps before the loss's slopes would.
 """
 
 import math
@@ -10,7 +11,8 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
-from hpcopt.problems.duality import penalty_gap
+from hpcopt.problems.base import Certificate
+from hpcopt.problems.duality import dual_bound, penalty_gap
 from hpcopt.problems.hessian import solve_definite
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.terms import Evaluation
@@ -26,6 +28,7 @@ MOST_WEIGHTS = 4096
 _LEAST_DAMPING = 1e-13
 # Shares of the first slope: a whole step that leaves more is worth a search and another pass, and a search leaves less.
 _SLOPE_LEFT, _FLATNESS = 0.3, 0.02
+_LEFT_BY_A_STEP = 0.1  # of its gain, at most; the lazy Hessian leaves about a hundredth
 _SLIGHT = 1e-9  # along a step that gains this share of the loss, slopes may be mostly rounding
 
 
@@ -45,6 +48,9 @@ class Newton(BatchSolver):
         self.damping = 1e-4 if problem.loss.name in ("rounded-quantile", "rounded-huber", "huber") else _LEAST_DAMPING
         self._hessian = lazy = LazyHessian(problem)
         self.hessian, self.bends, self.largest_bend = lazy.matrix, lazy.bends, lazy.largest
+        self._last_step: tuple[float, Evaluation] | None = None  # the gap that it left and its start, if it was small
+        # The rounded losses' own slopes become multipliers, and a portfolio's have no closed range.
+        self._foretells = problem.loss.name not in ("rounded-quantile", "rounded-huber", "portfolio")
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -52,7 +58,7 @@ class Newton(BatchSolver):
 
     def advance(self, until: float) -> None:
         target = trial = self._minimise_model().reshape(self.x.shape)
-        move, length = target - self.x, 1.0
+        move, length, self._last_step = target - self.x, 1.0, None
         promised = self.inner(move, self.here.gradient) + self.problem.penalty_change(self.x, target)
         while promised < 0 and length > (1e-3 if self.damping < 1 else 1e-12):
             there = self.evaluate(trial)
@@ -61,6 +67,8 @@ class Newton(BatchSolver):
             if trial is target and (best := self._best_length(move, there, promised, falls)) != 1:
                 length = best
             elif falls:
+                if length == 1 and self._foretells and -_LEFT_BY_A_STEP * change < self.options.tol * abs(there.value):
+                    self._last_step = -_LEFT_BY_A_STEP * change, self.here
                 self.move_to(trial, there)
                 raised = min(max(self.damping / length, 1e-6), 1.0)
                 self.damping = max(self.damping / 10, _LEAST_DAMPING) if length > 0.2 else raised
@@ -73,7 +81,19 @@ class Newton(BatchSolver):
         self.damping = min(max(self.damping * 1e3, 1e-3), 1.0)
 
     def estimated_gap(self) -> float | None:
-        return penalty_gap(self.problem, self.x, self.here.gradient) if self.problem.certifiable else None
+        if not self.problem.certifiable:
+            return None
+        gap = penalty_gap(self.problem, self.x, self.here.gradient)
+        return min(gap, self._last_step[0]) if self._last_step else gap
+
+    def certify(self, weights: Array) -> Certificate:
+        if not self._last_step:
+            return super().certify(weights)
+        objective = self.problem.objective(weights, self.here)
+        bound = dual_bound(self.problem, self._hessian.foretold_slopes(self._last_step[1], self.here))
+        if objective - bound <= self.options.tol * abs(objective):
+            return Certificate(objective, bound)
+        return Certificate(objective, max(super().certify(weights).lower_bound, bound))
 
     def _best_length(self, move: Array, there: Evaluation, promised: float, falls: bool) -> float:
         """Return the multiple of the move to try, given its end. Far from a logistic optimum it is well above 1.

@@ -7,6 +7,7 @@ from hpcopt.kernels.jit import kernel
 from hpcopt.problems.hessian import gram, hessian, row_bends, row_pairs
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.terms import Evaluation
+from hpcopt.problems.unpenalised import Room
 
 _CHANGE = 0.2
 # Beside an L2 penalty, a change by less than this share of the mean row's curvature is none.
@@ -35,6 +36,13 @@ class LazyHessian:
             return hessian(self._problem, evaluation)
         self._constant = self._constant if self._constant.size else hessian(self._problem, evaluation)
         return self._constant.copy()
+
+    def foretold_slopes(self, here: Evaluation, there: Evaluation) -> Array:
+        """Return the slopes `there` as the quadratic model with the matrix from `here` has them."""
+        problem = self._problem
+        bends = None if problem.classes > 1 else self.bends[:, 0] if self.matrix.size else row_bends(problem, here)
+        room = Room(problem, here.slopes, bends)
+        return room.clipped(here.slopes + room.times(there.margins - here.margins))
 
     def _follow(self, bends: Array) -> None:
         design, held = self._problem.design, self.bends[:, 0]
