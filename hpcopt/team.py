@@ -4,13 +4,12 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
 from typing import Literal, NoReturn, TypeVar
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError, RunError
+from hpcopt.helpers import Job
 
 P = TypeVar("P")
 T = TypeVar("T")
@@ -105,23 +104,24 @@ class Team:
         while not ready():
             time.sleep(1e-4)
 
-    def start_helpers(self, task: Callable[[int], T]) -> list[Future[T]]:
+    def start_helpers(self, task: Callable[[int], T]) -> list[Job[T]]:
         """Start `task(thread)` on threads 1 and up. The caller is thread 0."""
-        return [_pool(self.threads, os.getpid()).submit(task, thread) for thread in range(1, self.threads)]
+        return [Job(task, thread, self.threads - 1) for thread in range(1, self.threads)]
 
     def parallel(self, task: Callable[[int], T]) -> list[T]:
         """Run `task(thread)` on every thread of this rank and return the results in thread order."""
         return self.map(task, range(self.threads))
 
     def map(self, task: Callable[[P], T], parts: Sequence[P]) -> list[T]:
-        """Run `task` on each part, the first on this thread and the rest on the others."""
+        """Run `task` on each part, the first on this thread and the rest on whichever are free first."""
         if self.threads == 1 or len(parts) < 2:
             return [task(part) for part in parts]
-        helpers = [_pool(self.threads, os.getpid()).submit(task, part) for part in parts[1:]]
+        helpers = [Job(task, part, self.threads - 1) for part in parts[1:]]
         try:
             own = task(parts[0])
         finally:
-            wait(helpers)
+            for helper in reversed(helpers):
+                helper.finish()
         return [own, *(helper.result() for helper in helpers)]
 
 
@@ -132,9 +132,3 @@ def usable_cpus() -> frozenset[int]:
 def share(total: int, part: int, parts: int) -> tuple[int, int]:
     """Return the bounds of one of `parts` nearly equal pieces of range(total)."""
     return total * part // parts, total * (part + 1) // parts
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    # Keyed by process because a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads - 1, thread_name_prefix="hpcopt")

@@ -4,7 +4,9 @@ from graphlib import TopologicalSorter
 
 import grimp
 
-LAYERS = "cli analysis selection api online driver results runtime solvers problems datasets kernels options team"
+LAYERS = (
+    "cli analysis selection api online driver results runtime solvers problems datasets kernels options team helpers"
+)
 GRAPH = grimp.build_graph("hpcopt", include_external_packages=True, cache_dir=None)
 
 

@@ -4,6 +4,7 @@ import atexit
 import errno
 import gc
 import importlib
+import itertools
 import os
 import signal
 import sys
@@ -11,6 +12,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from hpcopt.cli.usage import HELP_FLAGS, Parser
@@ -75,7 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     warnings.showwarning = _print_warning if team.rank == 0 else lambda *_, **__: None
     try:
-        return int(importlib.import_module(f"hpcopt.cli.{name}").execute(parser_of(name).parse_args(words), team))
+        with _head_start(words, team) if name in _TRAINING and team.size == 1 else nullcontext():
+            return int(importlib.import_module(f"hpcopt.cli.{name}").execute(parser_of(name).parse_args(words), team))
     except (InputError, RunError) as error:
         return _fail(team, str(error), 2 if isinstance(error, InputError) else 1)
     except MemoryError:
@@ -127,6 +130,17 @@ def _team_for(name: str) -> "Team | None":
     if name != "summary":
         raise InputError(f"{name} is one process. Start it without mpirun{_INSTEAD.get(name, '')}")
     return Team() if announced_rank() == 0 else None
+
+
+def _head_start(words: list[str], team: "Team") -> AbstractContextManager[None]:
+    """Decompress what looks like the first data file while the libraries load. A wrong guess costs only that work."""
+    from hpcopt.datasets.text.streams import decompressing_early
+    from hpcopt.runtime.mpi.launch import choose_threads
+
+    following = dict(itertools.pairwise(part for word in words for part in word.split("=", 1)))
+    threads = following.get("--threads", "")
+    choose_threads(team, int(threads) if threads.isdecimal() and len(threads) < 4 else None)
+    return decompressing_early(following.get("--data", ""), team.threads)
 
 
 def _help(words: list[str]) -> int:

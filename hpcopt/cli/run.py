@@ -1,7 +1,6 @@
 """Train a model, alone or under mpirun or srun. A job file holds the same options as the flags, which override it."""
 
 import argparse
-from contextlib import ExitStack
 
 from hpcopt.cli.flags import add_options, given_options
 from hpcopt.cli.usage import Brief
@@ -30,15 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, team: Team) -> int:
-    from hpcopt.datasets.text.streams import decompressing_early
-    from hpcopt.runtime.mpi.launch import choose_threads
-
     with team.together():
         options = build(JobOptions, given_options(arguments, JobOptions))
-    with ExitStack() as stack:
-        if options.data and team.size == 1:
-            choose_threads(team, options.threads)
-            stack.enter_context(decompressing_early(options.data[0], team.threads))
-        from hpcopt.cli.training import run_job
+    from hpcopt.cli.training import run_job
 
-        return run_job(options, team)
+    return run_job(options, team)

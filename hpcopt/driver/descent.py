@@ -24,6 +24,7 @@ from hpcopt.solvers.base import Solver
 from hpcopt.solvers.catalog import find_solver
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.options import Options
+from hpcopt.solvers.parts.batch_solver import BatchSolver
 
 # An objective this many times its start is not coming back; and a run that ends this far above it has failed.
 _HOPELESS, _FAILED = 1e12, 100.0
@@ -103,6 +104,7 @@ class Descent:
     def create_solver(self) -> None:
         name = self.stages[0].solver
         self.solver = find_solver(name, self.options.problem).load()(self.problem, self.engine, self.options)
+        self.solver.picked_by_auto = self.options.solver == "auto"
 
     def begin(self, weights: Array | None) -> None:
         """Start the first of the remaining stages."""
@@ -200,7 +202,10 @@ class Descent:
     def _allow_for_fall(self) -> None:
         """The target is a share of the last record's objective. If that was the start's, it is too high by now."""
         if self.estimate_factor == 1 and len(self.stage_records) == 1 and isinstance(self.problem, LinearProblem):
-            now = abs(self.problem.sampled_objective(self.solver.weights()))
+            if isinstance(solver := self.solver, BatchSolver):
+                now = abs(self.problem.objective(solver.x, solver.here))
+            else:
+                now = abs(self.problem.sampled_objective(solver.weights()))
             self.estimate_factor = self.problem.design.team.agreed(abs(self.stage_records[0][1]) / now if now else 1.0)
 
     def _expected_end(self) -> float:

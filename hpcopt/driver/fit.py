@@ -72,7 +72,8 @@ def fit(
         held = read_held_out(shard.coding) if read_held_out else None
         watch = Stopwatch()
         data = identify_data(shard, team, options.dtype, hashed=output is not None)
-        problem = spread_problem(shard, options, team)
+        problem, coding = spread_problem(shard, options, team), shard.coding
+        del shard
         engine = make_engine(problem.design, options)
         reporter.notice(
             f"{data['rows']:,} rows, {data['features']:,} features, {data['entries']:,} non-zeros; "
@@ -81,9 +82,8 @@ def fit(
         )
         descent = Descent(problem, engine, options, reporter, watch)
         with watch.paused():
-            held_out = HeldOut(held, problem, options, shard.coding) if held else None
-        run = _Run(descent, output, data, shard.coding, held_out)
-        del shard
+            held_out = HeldOut(held, problem, options, coding) if held else None
+        run = _Run(descent, output, data, coding, held_out)
         if output:
             trim_heap()
         try:

@@ -59,10 +59,7 @@ class Design:
         spread, self.nonzeros = spread._replace(mixed=spread.mixed and not dense), shard.nonzeros
         self.layout, slots, new_numbers = number_features(shard, team, reserved, keep_unused, spread)
         waves = Waves(shard.rows, shard.indices.size, spread.mixed)
-        columns = {name: getattr(shard, name) for name in ("row_ids", "weights", "offsets") if spread.mixed}
-        mixed = {name: column.take(waves.order) for name, column in columns.items() if column is not None}
-        shard = dataclasses.replace(shard, indices=slots, **mixed)
-        targets, self.row_ids = targets.take(waves.order) if spread.mixed else targets, shard.row_ids
+        shard = dataclasses.replace(shard, indices=slots)
         self.entries = int(team.combined(shard.indptr[-1] + reserved * shard.rows))
         stiff = self.layout.stiff if spread.ranks > 1 else None
         self.buffering = plan_buffering(self.counts, self.n, self.entries, team.size, team.threads, stiff)
@@ -76,16 +73,12 @@ class Design:
             if dense
             else copy_rows(shard, waves, team, new_numbers, *how)
         )
-        self._dense_indices = indices if dense else None
-        self.has_offsets = shard.offsets is not None
-        offsets = (
-            NO_OFFSETS
-            if shard.offsets is None
-            else np.array(shard.offsets, np.float64, copy=None if spread.mixed else True)
-        )
-        self.rows = Rows(
-            bounds, indices, values, targets, normalised_weights(shard.weights, targets.size, self), offsets
-        )
+        self.dense_indices = indices if dense else None
+        self.has_offsets, by_row = shard.offsets is not None, (targets, shard.row_ids, shard.offsets, shard.weights)
+        targets, row_ids, offsets, weights = waves.applied(by_row, team) if spread.mixed else by_row
+        self.row_ids: Array = row_ids
+        offsets = NO_OFFSETS if offsets is None else np.array(offsets, np.float64, copy=None if spread.mixed else True)
+        self.rows = Rows(bounds, indices, values, targets, normalised_weights(weights, targets.size, self), offsets)
         self.ranges = row_ranges(bounds[::2] // np.uint64(8) if dense else bounds[::2], team.threads)
         self.sample = Sample(self.rows, self.row_ids, self.n, team) if intercept and centre else None
         self.origin = 0.0  # the intercept at zero weights
@@ -112,7 +105,7 @@ class Design:
     @property
     def dense(self) -> Array | None:
         """This rank's rows as a matrix (rows, d), if all ranks' hold every feature."""
-        return self.rows.values.reshape(-1, self.d) if self.rows.indices is self._dense_indices else None
+        return self.rows.values.reshape(-1, self.d) if self.rows.indices is self.dense_indices else None
 
     @property
     def pass_work(self) -> float:

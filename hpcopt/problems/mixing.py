@@ -5,13 +5,17 @@ one row many times over. So the file is cut into a few regions, and the copy tak
 of a few chunks from every region. A region is read from end to end, so its huge pages are soon free to hold the copy.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
+from hpcopt.team import Team
 
 RUN_ROWS = 32  # the chunks in a wave, and so the longest run of strangers
-_WAVES = 32
+_WAVES, _ROWS_FOR_THREADS = 32, 1 << 16
 # Each region keeps a few huge pages from being used again, so a matrix that fills many has few regions.
 _FEW_REGIONS, _MANY_ENTRIES = 4, 1 << 20
 
@@ -26,6 +30,11 @@ class Waves:
         self.order = np.empty(rows, np.int64)  # the input's row at each place
         self.bounds = np.zeros(self.count + 1, np.int64)  # the places at which the waves begin
         _weave(self._firsts, self._length, mixed, self.order, self.bounds)
+
+    def applied(self, columns: Sequence[Array | None], team: Team) -> list[Any]:
+        """Return the columns in this order."""
+        team = team if self._rows >= _ROWS_FOR_THREADS else Team()
+        return team.map(lambda column: None if column is None else column.take(self.order), columns)
 
     def stretches(self, wave: int) -> list[tuple[int, int]]:
         """Return the ranges of the input's rows that a wave takes."""

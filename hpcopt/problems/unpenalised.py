@@ -113,9 +113,9 @@ def separates(problem: Terms, weights: Array) -> bool:
 
 
 class Room:
-    """How freely each row's slopes may move: its `bends`, or else what for most losses is their second derivative."""
+    """How freely each row's slopes may move. For most losses it is their second derivative."""
 
-    def __init__(self, problem: Terms, slopes: Array, bends: Array | None = None) -> None:
+    def __init__(self, problem: Terms, slopes: Array) -> None:
         self.slopes, targets = slopes, problem.design.rows.targets
         self._own = targets[:, None] == np.arange(problem.classes) if problem.classes > 1 else None
         if self._own is not None:
@@ -123,10 +123,9 @@ class Room:
             self.bends = (self._shares * (1 - self._shares)).max(axis=1)
             return
         self._low, self._high = problem.loss.slope_range(targets)
-        if bends is None:
-            below, above = np.maximum(slopes[:, 0] - self._low, 0.0), np.maximum(self._high - slopes[:, 0], 0.0)
-            bends = np.where(np.isinf(below) & np.isinf(above), problem.loss.curvature, 1 / (1 / below + 1 / above))
-        self.bends = bends
+        below, above = np.maximum(slopes[:, 0] - self._low, 0.0), np.maximum(self._high - slopes[:, 0], 0.0)
+        unlimited = np.isinf(below) & np.isinf(above)
+        self.bends = np.where(unlimited, problem.loss.curvature, 1 / (1 / below + 1 / above))
 
     def times(self, moves: Array) -> Array:
         if self._own is None:

@@ -8,13 +8,13 @@ state is then the table plus the journals, until the sweep ends.
 """
 
 from collections.abc import Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.helpers import Job
 from hpcopt.kernels.buffering import keeps_journals
 from hpcopt.kernels.combine import Combiner, combine
 from hpcopt.kernels.intrinsics import atomic_add, atomic_load, compare_and_swap, prefetch_to_write, sleep_microseconds
@@ -72,7 +72,7 @@ class Crew:
     ) -> None:
         self._design = design
         self._cursor = np.zeros(4, np.int64)
-        self._helpers: list[Future[None]] = []
+        self._helpers: list[Job[None]] = []
         self.shared = design.team.threads > 1
         hot = design.buffering.hot if self.shared else 0
         # A threshold needs the latest value, so it is applied to the table itself.
@@ -108,8 +108,8 @@ class Crew:
             yield
         finally:
             self._cursor[_LIMIT] = self._cursor[_END] = 0
-            if self._helpers:
-                wait(self._helpers)
+            for helper in self._helpers:
+                helper.finish()
 
     def allow(self, limit: int) -> None:
         self._cursor[_LIMIT] = limit
@@ -121,9 +121,7 @@ class Crew:
     def finish(self) -> Array:
         """Wait for the threads' last blocks and return the sum of their totals."""
         for helper in self._helpers:
-            # A thread that has not even woken up has nothing left to do.
-            if not helper.cancel():
-                helper.result()
+            helper.result()
         self._helpers = []
         for journal in self._journals:
             self._table[: len(journal)] += journal

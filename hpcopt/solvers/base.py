@@ -27,6 +27,7 @@ class Solver(ABC, Generic[P]):
     row_state: ClassVar[Names] = ()  # arrays whose first axis is this rank's rows
     other_state: ClassVar[Names] = ("epochs",)  # numbers and small arrays, alike on all ranks
     later_state: ClassVar[Names] = ()  # state that the first release did not store; it then stays as made
+    picked_by_auto = False  # it may then take short cuts that are no part of its method
 
     def __init__(self, problem: P, engine: Engine, options: Options) -> None:
         self.problem, self.design, self.engine, self.options = problem, problem.design, engine, options

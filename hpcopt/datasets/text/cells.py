@@ -2,7 +2,7 @@
 
 import math
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.source import quoted
@@ -29,6 +29,7 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+@lru_cache(4096)
 def is_number(cell: str) -> bool:
     """Say whether a cell is meant as a number, finite or not, with either decimal mark."""
     return as_float(cell, ".", True) is not None or as_float(cell, ",", True) is not None

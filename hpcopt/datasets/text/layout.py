@@ -110,7 +110,7 @@ def _usual(values: Iterable[T]) -> T:
 
 
 def _filled_width(cells: list[str]) -> int:
-    return max(k + 1 for k, cell in enumerate(cells) if cell)
+    return len(cells) if cells[-1] else max(k + 1 for k, cell in enumerate(cells) if cell)
 
 
 def _split(lines: list[str], delimiter: str) -> Iterable[Cells]:

@@ -8,7 +8,6 @@ import re
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -190,6 +189,8 @@ def _with_line_feeds(chunks: Chunks) -> Chunks:
 
 
 def _read_ahead(chunks: Chunks) -> Chunks:
+    from concurrent.futures import ThreadPoolExecutor
+
     pool = ThreadPoolExecutor(1, thread_name_prefix="hpcopt-read")
     try:
         coming = deque(pool.submit(next, chunks, None) for _ in range(_CHUNKS_AHEAD))

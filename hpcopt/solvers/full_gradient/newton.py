@@ -21,6 +21,7 @@ from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.batch_solver import BatchSolver
 from hpcopt.solvers.parts.lazy_hessian import LazyHessian
 from hpcopt.solvers.parts.line_search import DECREASE, Line, wolfe_step
+from hpcopt.solvers.parts.pilot import may_start_on_a_sample, start_on_a_sample
 from hpcopt.solvers.parts.quadratic import minimise_quadratic, terms_of
 from hpcopt.solvers.spec import Needs
 
@@ -29,6 +30,7 @@ _LEAST_DAMPING = 1e-13
 # Shares of the first slope: a whole step that leaves more is worth a search and another pass, and a search leaves less.
 _SLOPE_LEFT, _FLATNESS = 0.3, 0.02
 _LEFT_BY_A_STEP = 0.1  # of its gain, at most; the lazy Hessian leaves about a hundredth
+_FIRST_STEPS = 8
 _SLIGHT = 1e-9  # along a step that gains this share of the loss, slopes may be mostly rounding
 
 
@@ -48,15 +50,17 @@ class Newton(BatchSolver):
         self.damping = 1e-4 if problem.loss.name in ("rounded-quantile", "rounded-huber", "huber") else _LEAST_DAMPING
         self._hessian = lazy = LazyHessian(problem)
         self.hessian, self.bends, self.largest_bend = lazy.matrix, lazy.bends, lazy.largest
-        self._last_step: tuple[float, Evaluation] | None = None  # the gap that it left and its start, if it was small
-        # The rounded losses' own slopes become multipliers, and a portfolio's have no closed range.
-        self._foretells = problem.loss.name not in ("rounded-quantile", "rounded-huber", "portfolio")
+        self._last_step: tuple[float, Array] | None = None  # if it was small: the gap that it left, and its slopes
+        self._foretells = not problem.loss.name.startswith("rounded")  # whose own slopes become multipliers
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
         return Needs(whole=True)
 
     def advance(self, until: float) -> None:
+        curved = self.problem.loss.name != "squared"
+        if curved and may_start_on_a_sample(self) and start_on_a_sample(self, self.design.d, 6, self.x.size**3 / 30):
+            return
         target = trial = self._minimise_model().reshape(self.x.shape)
         move, length, self._last_step = target - self.x, 1.0, None
         promised = self.inner(move, self.here.gradient) + self.problem.penalty_change(self.x, target)
@@ -68,7 +72,7 @@ class Newton(BatchSolver):
                 length = best
             elif falls:
                 if length == 1 and self._foretells and -_LEFT_BY_A_STEP * change < self.options.tol * abs(there.value):
-                    self._last_step = -_LEFT_BY_A_STEP * change, self.here
+                    self._last_step = -_LEFT_BY_A_STEP * change, self._hessian.foretold_slopes(self.here, there)
                 self.move_to(trial, there)
                 raised = min(max(self.damping / length, 1e-6), 1.0)
                 self.damping = max(self.damping / 10, _LEAST_DAMPING) if length > 0.2 else raised
@@ -77,6 +81,7 @@ class Newton(BatchSolver):
                 shortening = length * promised / (2 * (length * promised - change)) if np.isfinite(change) else 0.0
                 length *= min(max(shortening, 0.05), 0.5)
             trial = self.problem.feasible(self.x + length * move)
+            del there  # so that the next evaluation can have its memory
         self.finished = promised >= 0 or self.damping == 1
         self.damping = min(max(self.damping * 1e3, 1e-3), 1.0)
 
@@ -87,10 +92,13 @@ class Newton(BatchSolver):
         return min(gap, self._last_step[0]) if self._last_step else gap
 
     def certify(self, weights: Array) -> Certificate:
-        if not self._last_step:
-            return super().certify(weights)
         objective = self.problem.objective(weights, self.here)
-        bound = dual_bound(self.problem, self._hessian.foretold_slopes(self._last_step[1], self.here))
+        if not self._last_step:
+            # Large columns make the first steps' dual bounds worse than 0, and each would cost a pass.
+            early = self.epochs < _FIRST_STEPS and self.problem.loss.lower_bound == 0 and self.problem.penalty.l2 > 0
+            hopeless = early and self.design.team.agreed((self.estimated_gap() or 0.0) > 10 * objective)
+            return Certificate(objective, 0.0) if hopeless else super().certify(weights)
+        bound = dual_bound(self.problem, self._last_step[1])
         if objective - bound <= self.options.tol * abs(objective):
             return Certificate(objective, bound)
         return Certificate(objective, max(super().certify(weights).lower_bound, bound))

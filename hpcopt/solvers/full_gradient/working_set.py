@@ -20,6 +20,7 @@ from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.batch_solver import BatchSolver
 from hpcopt.solvers.parts.coordinate_descent import CoordinateDescent, strongest, suits_coordinates
+from hpcopt.solvers.parts.pilot import may_start_on_a_sample, start_on_a_sample
 from hpcopt.solvers.parts.subproblem import most_passes, solve_subproblem
 
 _FIRST_SIZE = 1000
@@ -46,6 +47,10 @@ class WorkingSet(BatchSolver):
 
     def advance(self, until: float) -> None:
         problem = self.problem
+        if self._coordinates and not self._following and may_start_on_a_sample(self):
+            wanting = np.count_nonzero(self._pulls(self.here.gradient) > problem.penalty.l1)
+            if start_on_a_sample(self, int(wanting), steps=1):
+                return
         if (eased := self._eased_l1()) == problem.penalty.l1:
             self._round(until)
             return

@@ -67,7 +67,8 @@ class ModelSolver:
         diagonal = np.maximum(squares - centre**2, _DAMPING * squares) + l2 + 1e-300
         gradient, x, move, passes = gradient - means * (shift or 0.0) / total, start.copy(), None, 0
         if goal.worth > 0:
-            model = ColumnModel(columns, bends, centre, diagonal, uncentred, gradient, l2, kinks, start)
+            even = bool(bends[0] == bends[-1] and np.ptp(bends) == 0)
+            model = ColumnModel(columns, bends, centre, diagonal, uncentred, gradient, l2, kinks, start, even)
             move, passes = sweep_columns(model, x, goal._replace(worth=self._worth(features, bends)), self._pace)
         if move is None:
             matrix = self._gram(features, columns, bends) - np.outer(centre, centre)

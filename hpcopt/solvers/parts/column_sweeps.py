@@ -34,6 +34,7 @@ class ColumnModel(NamedTuple):
     l2: Array
     kinks: Kinks
     start: Array
+    even: bool  # all bends are equal, so a move need not look them up
 
 
 class Goal(NamedTuple):
@@ -116,7 +117,10 @@ def _sweep(model: ColumnModel, order: Array, x: Array, pushes: Array) -> tuple[f
             gain, worst = gain + model.diagonal[k] * move * move, max(worst, model.diagonal[k] * abs(move))
             changed += new * x[k] <= 0
             x[k], along = new, along + model.centre[k] * move
-            model.columns.add_product(k, move, model.bends, pushes)
+            if model.even:
+                model.columns.add(k, move * model.bends[0], pushes)
+            else:
+                model.columns.add_product(k, move, model.bends, pushes)
     return gain, worst, changed
 
 

@@ -39,10 +39,14 @@ class LazyHessian:
 
     def foretold_slopes(self, here: Evaluation, there: Evaluation) -> Array:
         """Return the slopes `there` as the quadratic model with the matrix from `here` has them."""
-        problem = self._problem
-        bends = None if problem.classes > 1 else self.bends[:, 0] if self.matrix.size else row_bends(problem, here)
-        room = Room(problem, here.slopes, bends)
-        return room.clipped(here.slopes + room.times(there.margins - here.margins))
+        problem, moves = self._problem, there.margins - here.margins
+        if problem.classes > 1:
+            room = Room(problem, here.slopes)
+            return room.clipped(here.slopes + room.times(moves))
+        slopes = moves[:, 0]
+        slopes *= self.bends[:, 0] if self.matrix.size else row_bends(problem, here)
+        slopes += here.slopes[:, 0]
+        return np.clip(slopes, *problem.loss.slope_range(problem.design.rows.targets), out=slopes)[:, None]
 
     def _follow(self, bends: Array) -> None:
         design, held = self._problem.design, self.bends[:, 0]

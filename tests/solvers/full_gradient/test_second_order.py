@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from scipy.optimize import LbfgsInvHessProduct, minimize_scalar
+from sklearn.linear_model import LogisticRegression
 
 from hpcopt.problems.hessian import hessian
 from hpcopt.solvers.parts.line_search import Line
 from hpcopt.solvers.parts.two_loop import two_loop
 from hpcopt.team import Team
 from tests.support.launch import on_ranks
-from tests.support.problems import make_data, objective, quiet_solve
+from tests.support.problems import assert_certified, make_data, objective, quiet_solve
 from tests.support.stepping import dense_rows, started_solver
 
 
@@ -75,6 +76,18 @@ def test_newton_goes_on_to_the_lines_minimum_where_its_model_falls_short():
     solver.advance(1)
     assert best.x > 3
     assert objective(A, y, solver.x[:, 0], l2=1e-4) - best.fun < 0.05 * (np.log(2) - best.fun)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_newton_proves_its_answer_as_soon_as_it_has_it_beside_a_large_column(intercept):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.standard_normal((6000, 20)), 3e3 * rng.exponential(size=6000)])
+    y = np.sign(X[:, :3].sum(axis=1) - 2e-4 * X[:, -1] + rng.logistic(size=6000))
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-13, fit_intercept=intercept).fit(X, y)
+    optimum = objective(X, y, peer.coef_[0], peer.intercept_, l2=1 / 6000)
+    result = quiet_solve(X, y, solver="newton", intercept=intercept, tol=1e-7, record_every=1)
+    assert_certified(result, X, y, optimum, 1e-7, l2=1 / 6000)
+    assert result.status == "converged" and np.count_nonzero(result.trace.objective < optimum * (1 + 1e-7)) <= 2
 
 
 def test_newton_mostly_finds_the_widest_margin_of_separable_rows_soon():

@@ -1,0 +1,47 @@
+"""A linear problem on a share of its rows, which are the same however they are spread over ranks."""
+
+import dataclasses
+
+import numpy as np
+
+from hpcopt.problems.design import normalised_weights
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.renumber import row_ranges
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # its multiples spread evenly, and follow no period of the file
+_WORTH_A_THREAD = np.uint64(4)  # times the entries that a pass over all rows needs for one
+
+
+def thinned(problem: LinearProblem, one_in: int) -> LinearProblem | None:
+    """Copy about one row in so many, unless those have no weight. The features keep their numbers. It is collective."""
+    design, rows, team = problem.design, problem.design.rows, problem.design.team
+    kept = np.flatnonzero(design.row_ids.view(np.uint64) * _GOLDEN < 2**64 // one_in)
+    starts, middles, ends = (rows.bounds[2 * kept + part].astype(np.int64) for part in range(3))
+    new_ends, weights = np.cumsum(ends - starts), rows.weights[kept]
+    size, entries, mass = team.reduce(np.array([kept.size, (ends - starts).sum(), weights.sum()]))
+    if not (entries and mass):
+        return None
+    thinner = problem.variant()
+    vars(thinner).pop("spectrum", None)
+    part = thinner.design
+    part.n, part.entries, part.row_ids, part.norms = int(size), int(entries), design.row_ids[kept], design.norms[kept]
+    if design.dense is None:
+        places = np.repeat(ends - new_ends, ends - starts)
+        places += np.arange(places.size)
+        indices = rows.indices.take(places)
+        values = rows.values.take(places) if any(rows.values.strides) else rows.values[: places.size]
+        counts = np.bincount(indices, minlength=design.d)
+    else:
+        values, counts = design.dense[kept].reshape(-1), np.full(design.d, kept.size)
+        indices = part.dense_indices = rows.indices[: values.size]
+    part.rows = rows._replace(
+        bounds=np.append(0, np.column_stack([new_ends - (ends - middles), new_ends])).astype(np.uint64),
+        indices=indices,
+        values=values,
+        targets=rows.targets[kept],
+        weights=normalised_weights(weights, kept.size, part),
+        offsets=rows.offsets[kept] if design.has_offsets else rows.offsets,
+    )
+    part.layout = dataclasses.replace(design.layout, counts=design.layout.total(counts))
+    part.ranges = row_ranges(part.rows.bounds[::2] // _WORTH_A_THREAD, team.threads)
+    return thinner
