@@ -134,7 +134,7 @@ def penalty_value(penalty: Penalty, weights: Array) -> float:
     penalised = weights.reshape(-1)[penalty.free :]
     value = penalty.l2 / 2 * inner(penalised, penalised) if penalty.l2 else 0.0
     if penalty.l1:
-        value += penalty.l1 * float(np.abs(penalised).sum())
+        value += penalty.l1 * _sum_of_sizes(penalised)
     return value + _custom_value(penalty, penalised) if penalty.value_address else value
 
 
@@ -181,6 +181,8 @@ def penalty_conjugate(penalty: Penalty, pull: Array) -> float:
     if penalty.shape == BOX:
         # Each term is concave and piecewise linear, so it peaks at a bound or at the point nearest zero.
         corners = [x for x in (penalty.low, penalty.high, min(max(0.0, penalty.low), penalty.high)) if math.isfinite(x)]
+        if not any(corners):
+            return 0.0 * float(penalised.sum())  # which keeps a NaN
         return float(np.max([penalised * x - penalty.l1 * abs(x) for x in corners], axis=0).sum())
     excess = np.maximum(np.abs(penalised) - penalty.l1, 0.0)
     return penalty.radius * (math.sqrt(inner(excess, excess)) if penalty.shape == L2_BALL else excess.max(initial=0.0))
@@ -193,6 +195,14 @@ def _uneven_conjugate(each: Itemised, pull: Array) -> float:
     # A pull toward an open side is only what rounding has left of it.
     best = np.where(np.isinf(best) & (each.l2 == 0), np.clip(0.0, each.low, each.high), best)
     return float(np.sum(best * (pull - each.l2 / 2 * best) - each.l1 * np.abs(best)))
+
+
+@kernel
+def _sum_of_sizes(weights: Array) -> float:
+    total = 0.0
+    for j in range(weights.size):
+        total += abs(weights[j])
+    return total
 
 
 @kernel

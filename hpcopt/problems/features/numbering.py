@@ -4,18 +4,17 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.shard import Shard
-from hpcopt.kernels.intrinsics import prefetch
+from hpcopt.kernels.intrinsics import prefetch, prefetch_to_write
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import four_at
 from hpcopt.kernels.scatter import put_rows, take_rows
 from hpcopt.problems.features.census import Census, Spread, tally
+from hpcopt.problems.features.counting import add_counts, count_features
 from hpcopt.problems.features.directory import consult
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.features.slots import Slots
-from hpcopt.problems.renumber import CACHED_FEATURES, row_ranges
 from hpcopt.team import Team, share
 
-_BUCKETS, _AHEAD = 1 << 12, 48
+_BUCKETS, _AHEAD = 1 << 12, np.uint64(32)
 # Rarer features miss the cache in any order. They stand by owner instead, so that their exchange streams.
 _RARE = 16
 _Columns = tuple[Array, Array, Array]  # ids, counts and owners
@@ -33,19 +32,10 @@ def number_features(
     extra = np.arange(*share(shard.features * wanted, team.rank % parts, parts), dtype=np.uint32)
     slots = Slots([shard.indices, extra], shard.features)
     indices = slots.of(shard.indices)
-
-    def count(part: tuple[int, int]) -> Array:
-        own = np.zeros(slots.size, np.uint32 if shard.total_rows < 2**31 else np.uint64)
-        if shard.values.size == shard.rows * slots.size:
-            return np.full_like(own, part[1] - part[0])
-        _count(indices[shard.indptr[part[0]] : shard.indptr[part[1]]], own)
-        return own
-
-    counts, *others = team.map(count, row_ranges(shard.indptr, team.threads))
-    for other in others:
-        counts += other
+    counts, met = count_features(shard, indices, slots.size, team)
+    met = None if wanted else met
     if team.size == 1:
-        order, sorted_counts, numbers = _by_falling_count(counts, shard.total_rows, reserved, keep_unused)
+        order, sorted_counts, numbers = _by_falling_count(counts, shard.total_rows, reserved, keep_unused, met)
         census = Census(tally(sorted_counts[reserved:]), shard.total_rows)
         return Layout(team, slots.ids_at(order), sorted_counts, census, spread), indices, numbers
     is_held = counts > 0
@@ -64,7 +54,21 @@ def number_features(
         slots,
         numbers,
     )
+    if met is not None:
+        _reorder_own(layout, met, numbers)
     return layout, indices, numbers
+
+
+def _reorder_own(layout: Layout, met: Array, numbers: Array) -> None:
+    """Put the last tier's last features, which only this rank holds, in the order in which it `met` them."""
+    shared = [*layout.by_holder, *(rows for rank, rows in enumerate(layout.by_owner) if rank != layout.team.rank)]
+    first = max([layout.tiers[-2], *(int(rows.max()) + 1 for rows in shared if rows.size)])
+    places = take_rows(numbers, met)
+    own = places >= first
+    met, places = np.compress(own, met), np.compress(own, places)
+    layout.counts[first:] = take_rows(layout.counts, places)
+    layout.ids[first - layout.reserved :] = take_rows(layout.ids, places - np.uint32(layout.reserved))
+    put_rows(numbers, met, np.arange(first, layout.counts.size, dtype=np.uint32))
 
 
 def lay_out(
@@ -93,7 +97,7 @@ def lay_out(
 
     starts = np.zeros(team.size + 1, np.int64)
     tail = slice(layout.head - reserved, None)
-    _count(owners[tail], starts[1:])
+    add_counts(owners[tail], starts[1:])
     np.cumsum(starts, out=starts)
     tail_rows, tail_ids = (np.empty(starts[-1], np.uint32) for _ in range(2))
     _sort_by_owner(owners[tail], layout.ids[tail], layout.head, starts[:-1].copy(), tail_rows, tail_ids)
@@ -104,13 +108,18 @@ def lay_out(
     return layout
 
 
-def _by_falling_count(counts: Array, rows: int, reserved: int, keep_unused: bool) -> tuple[Array, Array, Array]:
-    """Return the order of `counts`, them in that order after the `reserved` full ones, and each one's place there."""
+def _by_falling_count(
+    counts: Array, rows: int, reserved: int, keep_unused: bool, met: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Return the order of `counts`, them in that order after the `reserved` full ones, and each one's place there.
+
+    Equal ones keep their order, or take that of `met`, which lists all that are not 0.
+    """
     # The unused features all go to one spare place, which takes no branch.
     order = np.empty((counts.size if keep_unused else np.count_nonzero(counts)) + 1, np.uint32)
     all_counts, places = np.empty(reserved + order.size, np.int64), np.empty(counts.size, np.uint32)
     all_counts[:reserved], sorted_counts = rows, all_counts[reserved:]
-    tied = _bucket_sort(counts, np.zeros(_BUCKETS + 1, np.int64), reserved, order, sorted_counts, places)
+    tied = _bucket_sort(counts, met, np.zeros(_BUCKETS + 1, np.int64), reserved, order, sorted_counts, places)
     by_count = np.argsort(-sorted_counts[:tied], kind="stable")
     order[:tied], sorted_counts[:tied] = order[by_count], sorted_counts[by_count]
     places[order[:tied]] = np.arange(reserved, reserved + tied)
@@ -143,24 +152,14 @@ def _sort_by_owner(owners: Array, ids: Array, first_row: int, at: Array, rows: A
 
 
 @kernel
-def _count(indices: Array, counts: Array) -> None:
-    prefetch_until = max(indices.size - _AHEAD - 4, 0) if counts.size > CACHED_FEATURES else 0
-    for p in range(0, indices.size - 3, 4):
-        if p < prefetch_until:
-            for j in four_at(indices, np.uint64(p + _AHEAD)):
-                prefetch(counts, j)
-        a, b, c, d = four_at(indices, np.uint64(p))
-        counts[a] += 1
-        counts[b] += 1
-        counts[c] += 1
-        counts[d] += 1
-    for p in range(indices.size // 4 * 4, indices.size):
-        counts[indices[p]] += 1
-
-
-@kernel
 def _bucket_sort(
-    counts: Array, starts: Array, reserved: int, feature_ids: Array, sorted_counts: Array, new_numbers: Array
+    counts: Array,
+    met: Array | None,
+    starts: Array,
+    reserved: int,
+    feature_ids: Array,
+    sorted_counts: Array,
+    new_numbers: Array,
 ) -> int:
     """Sort by falling count, but for the leading features that share the top bucket. Return how many those are."""
     top, buckets = np.uint64(_BUCKETS - 1), np.uint64(_BUCKETS)
@@ -169,7 +168,12 @@ def _bucket_sort(
     tied = starts[1]
     for bucket in range(_BUCKETS):
         starts[bucket + 1] += starts[bucket]
-    for j in range(np.uint64(counts.size)):
+    for k in range(np.uint64(counts.size if met is None else met.size)):
+        j = np.uint64(k)
+        if met is not None:
+            j, soon = np.uint64(met[k]), met[min(k + _AHEAD, np.uint64(met.size - 1))]
+            prefetch(counts, soon)
+            prefetch_to_write(new_numbers, soon)
         own = top - min(np.uint64(counts[j]), top)
         place = starts[own]
         starts[own] = place + 1
