@@ -163,15 +163,15 @@ def _bucket_sort(
 ) -> int:
     """Sort by falling count, but for the leading features that share the top bucket. Return how many those are."""
     top, buckets = np.uint64(_BUCKETS - 1), np.uint64(_BUCKETS)
-    for j in range(np.uint64(counts.size)):
-        starts[buckets - min(np.uint64(counts[j]), top)] += 1
+    for k in range(np.uint64(counts.size)):
+        starts[buckets - min(np.uint64(counts[k]), top)] += 1
     tied = starts[1]
     for bucket in range(_BUCKETS):
         starts[bucket + 1] += starts[bucket]
     for k in range(np.uint64(counts.size if met is None else met.size)):
-        j = np.uint64(k)
+        j = np.uint64(k) if met is None else np.uint64(met[k])
         if met is not None:
-            j, soon = np.uint64(met[k]), met[min(k + _AHEAD, np.uint64(met.size - 1))]
+            soon = met[min(k + _AHEAD, np.uint64(met.size - 1))]
             prefetch(counts, soon)
             prefetch_to_write(new_numbers, soon)
         own = top - min(np.uint64(counts[j]), top)

@@ -26,8 +26,10 @@ class _Workers:
             return [task(*arrays, *others)]
         return self._team.map(lambda part: task(*(array[part] for array in arrays), *others), self._of_threads)
 
-    def total(self, task: Callable[..., Any], arrays: Sequence[Array], *others: Any) -> Array:
+    def total(self, task: Callable[..., Any], arrays: Sequence[Array], *others: Any) -> Any:
         """Return the sum of what `run` gives, over all ranks."""
+        if self._team.size == len(self._of_threads) == 1:
+            return task(*arrays, *others)
         first, *rest = self.run(task, arrays, *others)
         return self._team.reduce(np.add.reduce([first, *rest]) if rest else np.asarray(first))
 
@@ -43,7 +45,7 @@ def two_loop(vector: Array, pairs: Sequence[tuple[Array, Array]], metric: Array,
     # Each addition is put off until the next pass over the vector.
     addend, amount = pairs[0][1] if pairs else vector, 0.0
     for move, change in pairs:
-        along, curvature = workers.total(add_and_measure, (vector, metric, addend, move, change), amount).tolist()
+        along, curvature = workers.total(add_and_measure, (vector, metric, addend, move, change), amount)
         addend, amount = change, -along / curvature if curvature > 0 else 0.0
         if curvature > 0:
             used.append((move, change, curvature, -amount))
