@@ -103,5 +103,5 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["rank"]:
         on_this_rank(*sys.argv[2:])
     else:
-        against_one_rank(sys.argv[1:] or available(("tall", "wide", "flights")))
-        against_lbfgs(sys.argv[1:] or ["tall", "wide"])
+        against_one_rank(names := sys.argv[1:] or available(("tall", "wide", "flights")))
+        against_lbfgs(names)
