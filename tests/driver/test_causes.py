@@ -25,7 +25,7 @@ def reason(X, y, within, **options):
     return result.attributes["stop_reason"]
 
 
-@pytest.mark.parametrize("solver", ["lbfgs", "fista", pytest.param("newton", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["lbfgs", "fista", "newton"])
 def test_huber_on_millions_is_named(solver):
     X, y = sample(100, 300)
     assert "Huber's threshold is tiny" in reason(X, 1e6 * y, 1000, loss="huber", l1=0.01, solver=solver)

@@ -52,6 +52,8 @@ class Newton(BatchSolver):
         self.hessian, self.bends, self.largest_bend = lazy.matrix, lazy.bends, lazy.largest
         self._last_step: tuple[float, Array] | None = None  # if it was small: the gap that it left, and its slopes
         self._foretells = not problem.loss.name.startswith("rounded")  # whose own slopes become multipliers
+        # With kinks in loss and penalty, and fewer rows than weights, an exact search creeps from kink to kink.
+        self._searches = problem.loss.name != "huber" or problem.penalty.smooth or weights <= self.design.n
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -109,7 +111,7 @@ class Newton(BatchSolver):
         Up to 1, an L1 penalty lies below its chord, which stands in for it. Beyond, zeros and bounds would be crossed,
         and a damped step would run on to the loss's next kink, where the model is at its worst.
         """
-        if -promised < _SLIGHT * abs(self.here.value):
+        if not self._searches or -promised < _SLIGHT * abs(self.here.value):
             return 1.0
         longest = math.inf if self.problem.penalty.smooth and self.damping == _LEAST_DAMPING else 1.0
         chord, bend = promised - self.inner(move, self.here.gradient), self.inner(move, self.each.l2 * move)
