@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import os
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 else:  # a command checks its options, and starts to decompress, before NumPy is loaded
     Array = Any
 _C_LIBRARY = ctypes.CDLL(None)
+_M_ARENA_MAX = -8  # from malloc.h
 
 
 def release(array: Array) -> None:
@@ -24,6 +26,13 @@ def release(array: Array) -> None:
     length = (array.ctypes.data + array.nbytes - first) // mmap.PAGESIZE * mmap.PAGESIZE
     if length > 0 and array.flags.c_contiguous:
         _C_LIBRARY.madvise(ctypes.c_void_p(first), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+
+
+def share_one_heap() -> None:
+    """glibc gives each thread a heap whose top `trim_heap` cannot reach. Call it before any thread starts."""
+    if "MALLOC_ARENA_MAX" not in os.environ:
+        with suppress(AttributeError):
+            _C_LIBRARY.mallopt(_M_ARENA_MAX, 1)
 
 
 def trim_heap() -> None:

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
+from hpcopt.arrays import share_one_heap
 from hpcopt.cli.usage import HELP_FLAGS, Parser
 from hpcopt.driver.signals import EARLY_REQUEST
 from hpcopt.errors import InputError, RunError, suggestion
@@ -57,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Imports make many objects and no garbage. Sweeping them, then and at exit, costs a short run dearly.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    share_one_heap()
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
     from hpcopt.runtime.mpi.launch import announced_rank
