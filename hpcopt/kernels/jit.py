@@ -1,6 +1,6 @@
 """The ways in which hpcopt compiles a function. numba is imported only when the cache lacks some code.
 
-Compiled code neither allocates nor counts references: a count is an atomic write that all threads share.
+Compiled code makes no arrays and counts no references: a count is an atomic write that all threads share.
 Callers pass in scratch arrays. Import compiled code by `from hpcopt.x.y import name`, which the cache follows.
 """
 
@@ -59,6 +59,11 @@ def inline(function: Callable[..., R]) -> Callable[..., R]:
 def exact_inline(function: Callable[..., R]) -> Callable[..., R]:
     """Like `inline`, with IEEE arithmetic in the order written."""
     return cast(Callable[..., R], _Compiled(function, _EXACT | _INLINED))
+
+
+def viewing(function: Callable[..., R]) -> Callable[..., R]:
+    """Like `inline`, for one that returns a view. numba wants to count its references, of which it finds none."""
+    return cast(Callable[..., R], _Compiled(function, _FAST | _INLINED | {"_nrt": True}))
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

@@ -12,7 +12,7 @@ from hpcopt.kernels.jit import kernel
 def take_rows(table: Array, rows: Array, out: Array | None = None) -> Array:
     """Return table[rows]."""
     values = np.empty((rows.size, *table.shape[1:]), table.dtype) if out is None else out
-    _take(table.reshape(-1), rows, values.reshape(-1), math.prod(table.shape[1:]))
+    take_flat(table.reshape(-1), rows, values.reshape(-1), math.prod(table.shape[1:]))
     return values
 
 
@@ -27,7 +27,7 @@ def add_rows(table: Array, rows: Array, values: Array) -> None:
 
 
 @kernel
-def _take(table: Array, rows: Array, values: Array, width: int) -> None:
+def take_flat(table: Array, rows: Array, values: Array, width: int) -> None:
     if width == 1:
         for k in range(np.uint64(rows.size)):
             values[k] = table[rows[k]]

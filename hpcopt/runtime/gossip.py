@@ -11,7 +11,6 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.rows import new_view
 from hpcopt.problems.design import Design
-from hpcopt.runtime.exchange.post import HEAD_RECORD
 from hpcopt.runtime.graphs import gossip_weights
 from hpcopt.runtime.live import LiveEngine
 from hpcopt.runtime.published.rounds import step_at, timing_of
@@ -51,21 +50,21 @@ class GossipEngine(LiveEngine):
         return self._team.reduce(view.totals.copy())
 
     def traffic(self) -> Array:
-        return np.array([self._mailboxes.bytes_sent, self._mailboxes.messages_sent])
+        return self._mailboxes.traffic()
 
     def close(self) -> None:
         self._mailboxes.close()
 
     def _mix(self, own: Array) -> None:
-        post, sent = self._mailboxes, own.copy()
+        post = self._mailboxes
         for rank in self._neighbours:
-            post.send(rank, HEAD_RECORD, sent)
+            post.send(rank, own)
 
         def all_heard() -> bool:
             post.progress()
-            return post.all_sent and all(post.inbox(rank, HEAD_RECORD) for rank in self._neighbours)
+            return post.all_sent and all(map(post.has, self._neighbours))
 
         self._team.wait_until(all_heard)
         own *= self._weights[self._team.rank]
         for rank in self._neighbours:
-            own += self._weights[rank] * post.inbox(rank, HEAD_RECORD).popleft().reshape(own.shape)
+            own += self._weights[rank] * post.receive(rank, np.empty_like(own))

@@ -13,8 +13,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.clock import working_time
 from hpcopt.options.run import ParallelOptions
 from hpcopt.problems.design import Design
-from hpcopt.runtime.exchange.post import Sweep
-from hpcopt.runtime.exchange.replica import Replica
+from hpcopt.runtime.exchange.sweep import Sweep
 from hpcopt.runtime.threads import Crew, sweep_alone
 from hpcopt.solvers.engine import Engine, Level, Rule, Sharing
 
@@ -42,8 +41,6 @@ def peak_memory() -> int:
 class LiveEngine(Engine):
     """Close it on every rank, unless an error is about to end the job."""
 
-    replica_class = Replica
-
     def __init__(self, design: Design, options: ParallelOptions, ring_bytes: int | None = None) -> None:
         self._design, self._team, self._options, self._ring_bytes = design, design.team, options, ring_bytes
         team = self._team
@@ -69,8 +66,7 @@ class LiveEngine(Engine):
 
     def traffic(self) -> Array:
         """Return the bytes and the messages that this rank has sent."""
-        boxes = self._node and self._node.mailboxes
-        return self._earlier_traffic + ([boxes.bytes_sent, boxes.messages_sent] if boxes else 0)
+        return self._earlier_traffic + (self._node.mailboxes.traffic() if self._node else 0)
 
     def report(self) -> tuple[dict[str, Any], dict[str, Array]]:
         team = self._team
@@ -101,7 +97,7 @@ class LiveEngine(Engine):
     def close(self) -> None:
         if self._node is not None:
             self._earlier_traffic = self.traffic()
-            self._node.mailboxes.close()
+            self._node.close()
             self._node = None
 
     def _work_and_exchange(self, crew: Crew, node: "Node", rows: int, exchanges: int) -> None:
@@ -112,7 +108,8 @@ class LiveEngine(Engine):
             return node.delay <= self._max_delay
 
         for exchange in range(1, exchanges + 1):
-            self._team.wait_until(may_go_on)
+            if node.delay > self._max_delay:
+                self._team.wait_until(may_go_on)
             self._delay_counts[node.delay] += 1
             due = rows * exchange // exchanges
             while True:
@@ -131,7 +128,5 @@ class LiveEngine(Engine):
 
         if self._node is None or self._node.columns != columns:
             self.close()
-            self._node = Node(
-                self._design.layout, columns, self._options.topology, self._ring_bytes, self.replica_class
-            )
+            self._node = Node(self._design.layout, columns, self._options.topology, self._ring_bytes)
         return self._node

@@ -77,6 +77,10 @@ class Layout:
         last = len(self.tiers) - 1
         return last if exchange == exchanges else min((exchange & -exchange).bit_length() - 1, last)
 
+    def tier_before_last(self, exchanges: int) -> int:
+        """Return the last tier that travels at any of a sweep's other exchanges."""
+        return min(max(exchanges - 1, 1).bit_length(), len(self.tiers)) - 1
+
     @cached_property
     def owned_rows(self) -> Array:
         """The rows that this rank answers for. Each feature is among those of exactly one rank."""

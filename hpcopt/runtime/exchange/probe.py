@@ -34,8 +34,8 @@ def time_exchange(team: MpiTeam) -> list[LinkSpeed]:
             small, large = (_one_way_seconds(team, mailboxes, peer, *plan) for plan in (_SMALL, _LARGE))
             speeds.append(LinkSpeed(peer, small, 8 * _LARGE[0] / large))
     elif team.rank in peers:
-        for _ in range(_SMALL[1] + _LARGE[1]):
-            mailboxes.send(0, 0, _receive(team, mailboxes, 0))
+        for words in [_SMALL[0]] * _SMALL[1] + [_LARGE[0]] * _LARGE[1]:
+            mailboxes.send(0, _receive(team, mailboxes, 0, words))
     mailboxes.close()
     return team.broadcast(speeds)
 
@@ -45,18 +45,18 @@ def _one_way_seconds(team: MpiTeam, mailboxes: Mailboxes, peer: int, words: int,
     for trip in range(trips):
         message = np.arange(trip, trip + words, dtype=np.float64)
         began = time.perf_counter()
-        mailboxes.send(peer, 0, message)
-        echo = _receive(team, mailboxes, peer)
+        mailboxes.send(peer, message)
+        echo = _receive(team, mailboxes, peer, words)
         seconds.append(time.perf_counter() - began)
         if not np.array_equal(echo, message):
             raise RunError(f"{team.library} damaged a one-sided message between ranks 0 and {peer}")
     return float(np.median(seconds)) / 2
 
 
-def _receive(team: MpiTeam, mailboxes: Mailboxes, peer: int) -> Array:
+def _receive(team: MpiTeam, mailboxes: Mailboxes, peer: int, words: int) -> Array:
     def arrived() -> bool:
         mailboxes.progress()
-        return bool(mailboxes.inbox(peer, 0))
+        return mailboxes.has(peer)
 
     team.wait_until(arrived)
-    return mailboxes.inbox(peer, 0).popleft()
+    return mailboxes.receive(peer, np.empty(words))

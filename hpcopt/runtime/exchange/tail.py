@@ -1,93 +1,73 @@
 """The tail's way: from the ranks that hold a feature straight to its owner, and back, as often as its tier is due."""
 
-from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.scatter import put_rows, take_rows
+from hpcopt.kernels.jit import inline, kernel, viewing
+from hpcopt.kernels.memory import free
+from hpcopt.kernels.scatter import put_rows, take_flat, take_rows
 from hpcopt.problems.features.layout import Layout
-from hpcopt.runtime.exchange.post import TAIL_CHANGES, TAIL_RECORD, Post, Sweep
-from hpcopt.runtime.exchange.replica import Replica, Route
+from hpcopt.runtime.exchange.halving import pack_changes, pack_record, unpack_changes, unpack_record
+from hpcopt.runtime.exchange.links import Mail, has_unsent, send
+from hpcopt.runtime.exchange.messages import (
+    EXCHANGE,
+    TAIL_CHANGES,
+    TAIL_RECORD,
+    TIER,
+    first,
+    new_queues,
+    notes,
+    numbers_of,
+    pop,
+)
+from hpcopt.runtime.exchange.replica import Replica, adopt, take
 
-Due = list[tuple[int, int]]  # ranks, each with how many of its rows travel
+_AWAY, _OWED, _KNOWN, _TOLD, _QUEUES = range(5)
 
 
-class Tail:
-    def __init__(self, layout: Layout, replica: Replica, all_owned: bool) -> None:
-        """Without `all_owned`, features that only this rank holds are left as its steps make them."""
-        self._layout, self._replica, self._rank = layout, replica, layout.team.rank
-        by_owner = list(layout.by_owner)
-        self._owned = by_owner[self._rank] if by_owner else np.empty(0, np.uint32)
-        if by_owner and not all_owned:
-            self._owned = by_owner[self._rank] = np.compress(layout.travels, self._owned)
-        self.end = max([layout.head, *(int(rows[-1]) + 1 for rows in by_owner if rows.size)])  # of the rows exchanged
-        self._routes = [Route(replica, rows) for rows in by_owner]
-        self._owners, self._holders = _due(by_owner, layout.tiers), _due(layout.by_holder, layout.tiers)
-        places = np.empty(layout.counts.size, np.uint32)
-        put_rows(places, self._owned, np.arange(self._owned.size, dtype=np.uint32))
-        self._places = [take_rows(places, rows) for rows in layout.by_holder]  # among the owned rows
-        self._squares = np.empty((self._owned.size, replica.record.shape[1]))
-        # For each exchange under way: who has yet to answer it; and its tier, own changes and missing holders.
-        self._unanswered: deque[Due] = deque()
-        self._unsettled: deque[tuple[int, Array, Due]] = deque()
+class _Lists(NamedTuple):
+    """A list for each rank, end to end."""
 
-    def begin(self, post: Post, sweep: Sweep) -> None:
-        self._post, self._sweep = post, sweep
-        self._published = 0
+    entries: Array
+    starts: Array
+    due: Array  # (tiers, ranks): how many leading ones travel at an exchange that reaches each tier
 
-    @property
-    def floor(self) -> int:
-        """The exchanges that are complete here."""
-        return self._published - max(len(self._unanswered), len(self._unsettled))
 
-    def publish(self) -> None:
-        self._published += 1
-        tier, own, asked = self._layout.tier_of(self._published, self._sweep.exchanges), np.empty((0, 0)), []
-        for owner, count in self._owners[tier]:
-            changes = self._routes[owner].take(count)
-            if owner == self._rank:
-                own = changes
-            else:
-                self._post.send(owner, TAIL_CHANGES, changes)
-                asked.append((owner, count))
-        self._unanswered.append(asked)
-        self._unsettled.append((tier, own, list(self._holders[tier])))
+class Tail(NamedTuple):
+    """Its tables are flat, and as long as the owned rows."""
 
-    def poll(self) -> None:
-        post = self._post
-        while self._unsettled:
-            tier, own, missing = self._unsettled[0]
-            while missing and post.inbox(missing[-1][0], TAIL_CHANGES):
-                missing.pop()
-            if missing:
-                break
-            self._unsettled.popleft()
-            if own.size:
-                self._settle(tier, own)
-        while self._unanswered:
-            asked = self._unanswered[0]
-            while asked and (inbox := post.inbox(asked[-1][0], TAIL_RECORD)):
-                self._routes[asked.pop()[0]].adopt(inbox.popleft())
-            if asked:
-                break
-            self._unanswered.popleft()
+    by_owner: _Lists  # rows
+    by_holder: _Lists  # places among the owned rows
+    total: Array  # the changes that are to be applied to the record
+    squares: Array  # empty unless the merge wants them
+    queues: Array
+    rank: int
+    end: int  # of the rows exchanged
 
-    def _settle(self, tier: int, total: Array) -> None:
-        """Add the holders' changes to the owner's own, bring the record up to date, and tell them."""
-        merge, rows = self._sweep.merge, self._owned[: len(total)]
-        record = self._replica.record if self._replica.working or self._unsettled else self._replica.last_record()
-        squares = np.square(total, self._squares[: len(total)]) if merge.wants_squares else total[:0]
-        for holder, _ in self._holders[tier]:
-            theirs = self._post.inbox(holder, TAIL_CHANGES).popleft()
-            _gather(total.reshape(-1), squares.reshape(-1), self._places[holder], theirs, total.shape[1])
-        merge.into_tail(record, rows, total, squares, self._sweep.epochs)
-        settled = take_rows(record, rows, out=total)
-        for holder, count in self._holders[tier]:
-            theirs = settled if count == len(settled) else take_rows(settled, self._places[holder][:count])
-            self._post.send(holder, TAIL_RECORD, theirs)
-        self._routes[self._rank].adopt(settled)
+    def owned(self) -> Array:
+        return self.by_owner.entries[self.by_owner.starts[self.rank] :][: self.by_owner.due[-1, self.rank]]
+
+
+def new_tail(layout: Layout, columns: int, wants_squares: bool) -> Tail:
+    """With squares, the features that only this rank holds are left as its steps make them."""
+    rank, nothing = layout.team.rank, [np.empty(0, np.uint32)] * layout.team.size
+    by_owner, by_holder = list(layout.by_owner or nothing), layout.by_holder or nothing
+    if wants_squares and layout.by_owner:
+        by_owner[rank] = np.compress(layout.travels, by_owner[rank])
+    owned, places = by_owner[rank], np.empty(layout.counts.size, np.uint32)
+    put_rows(places, owned, np.arange(owned.size, dtype=np.uint32))
+    holders = _joined(by_holder, layout.tiers)
+    return Tail(
+        _joined(by_owner, layout.tiers),
+        holders._replace(entries=take_rows(places, holders.entries)),
+        np.empty(owned.size * columns),
+        np.empty(owned.size * columns * wants_squares),
+        new_queues(layout.team.size, _QUEUES),
+        rank,
+        max([layout.head, *(int(rows[-1]) + 1 for rows in by_owner if rows.size)]),
+    )
 
 
 def rows_for_peers(layout: Layout) -> dict[int, int]:
@@ -96,16 +76,88 @@ def rows_for_peers(layout: Layout) -> dict[int, int]:
     return {rank: size for rank, (up, down) in both if (size := up.size + down.size) and rank != layout.team.rank}
 
 
-def _due(lists: list[Array], tiers: list[int]) -> list[Due]:
-    """Return who takes part in an exchange that reaches each tier."""
+def _joined(lists: list[Array], tiers: list[int]) -> _Lists:
     ends = np.array(tiers, np.uint32)
-    counts = [np.searchsorted(rows, ends).tolist() for rows in lists]
-    return [[(rank, some[tier]) for rank, some in enumerate(counts) if some[tier]] for tier in range(ends.size)]
+    due = np.column_stack([rows.searchsorted(ends) for rows in lists])
+    return _Lists(np.concatenate(lists), np.cumsum(due[-1]) - due[-1], due)
+
+
+@inline
+def publish_tail(tail: Tail, replica: Replica, mail: Mail, halving: bool, exchange: int, tier: int) -> None:
+    for owner in range(mail.links.size):
+        count = tail.by_owner.due[tier, owner]
+        if count:
+            taken = take(replica, _of(tail.by_owner, owner), count, tail.queues[owner, _AWAY])
+            notes(taken)[EXCHANGE], notes(taken)[TIER] = exchange, tier
+            if owner != tail.rank:
+                send(mail, owner, pack_changes(TAIL_CHANGES, numbers_of(taken), tail.queues[owner, _OWED], halving))
+
+
+@inline
+def hear_owners(tail: Tail, replica: Replica, mail: Mail, published: int) -> int:
+    """Adopt the records that have come. Return the exchanges that are complete here."""
+    floor = published
+    for owner in range(mail.links.size):
+        inbox, away = mail.queues[owner, TAIL_RECORD], tail.queues[owner, _AWAY]
+        while first(inbox):
+            message = unpack_record(pop(inbox), tail.queues[owner, _KNOWN])
+            adopt(replica, _of(tail.by_owner, owner), numbers_of(message), away)
+            free(message)
+        if first(away):
+            floor = min(floor, notes(first(away))[EXCHANGE] - 1)
+    return floor
+
+
+@inline
+def sum_holders(tail: Tail, mail: Mail, width: int, last: int) -> tuple[int, int]:
+    """Add up the oldest unanswered changes to owned rows. Return their exchange and tier, or zeros while some lack."""
+    own = first(tail.queues[tail.rank, _AWAY])
+    # The last sum is long. Other owners can work on theirs meanwhile, if they have all of this rank's changes.
+    if own == 0 or (notes(own)[EXCHANGE] == last and has_unsent(mail)):
+        return 0, 0
+    due = tail.by_holder.due[notes(own)[TIER]]
+    for holder in range(due.size):
+        if due[holder] and first(mail.queues[holder, TAIL_CHANGES]) == 0:
+            return 0, 0
+    _start_sums(tail.total, tail.squares, numbers_of(own))
+    for holder in range(due.size):
+        if due[holder]:
+            message = unpack_changes(pop(mail.queues[holder, TAIL_CHANGES]))
+            _gather(tail.total, tail.squares, _of(tail.by_holder, holder), numbers_of(message), width)
+            free(message)
+    return notes(own)[EXCHANGE], notes(own)[TIER]
+
+
+@inline
+def answer_holders(tail: Tail, replica: Replica, mail: Mail, halving: bool, record: Array) -> None:
+    """Tell them the `record`, to which their sum has been applied."""
+    away, width = tail.queues[tail.rank, _AWAY], replica.width
+    tier, spare = notes(first(away))[TIER], numbers_of(first(away))
+    rows, settled = _of(tail.by_owner, tail.rank)[: tail.by_owner.due[tier, tail.rank]], tail.total[: spare.size]
+    take_flat(record, rows, settled, width)
+    for holder in range(mail.links.size):
+        count = tail.by_holder.due[tier, holder]
+        if count:
+            take_flat(settled, _of(tail.by_holder, holder)[:count], spare, width)
+            send(mail, holder, pack_record(TAIL_RECORD, spare[: count * width], tail.queues[holder, _TOLD], halving))
+    adopt(replica, rows, settled, away)
+
+
+@viewing
+def _of(lists: _Lists, rank: int) -> Array:
+    return lists.entries[lists.starts[rank] :]
+
+
+@kernel
+def _start_sums(total: Array, squares: Array, changes: Array) -> None:
+    for k in range(changes.size):
+        total[k] = changes[k]
+        if squares.size:
+            squares[k] = changes[k] * changes[k]
 
 
 @kernel
 def _gather(total: Array, squares: Array, places: Array, changes: Array, width: int) -> None:
-    """The tables are flat."""
     for c in range(np.uint64(width)):
         for k in range(np.uint64(changes.size // width)):
             at, change = places[k] * np.uint64(width) + c, changes[k * np.uint64(width) + c]

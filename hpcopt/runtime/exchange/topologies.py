@@ -1,125 +1,158 @@
-"""The head's way to rank 0 and back, by the two topologies of Agarwal and Duchi. Rank 0 computes like the others."""
+"""The head's way to rank 0 and back, by the two topologies of Agarwal and Duchi. Rank 0 computes like the others.
 
-from abc import ABC, abstractmethod
-from collections import deque
+On the tree, an exchange's changes are summed on their way up, while earlier records flow down. On the cycle, ranks take
+turns at rank 0, which applies one's changes and sends the record to that one only.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.problems.features.layout import Layout
-from hpcopt.runtime.exchange.post import HEAD_CHANGES, HEAD_RECORD, Post, Sweep
-from hpcopt.runtime.exchange.replica import Replica
+from hpcopt.kernels.jit import inline, kernel
+from hpcopt.kernels.memory import free
+from hpcopt.runtime.exchange.halving import pack_changes, pack_record, unpack_changes, unpack_record
+from hpcopt.runtime.exchange.links import Mail, send
+from hpcopt.runtime.exchange.messages import (
+    HEAD_CHANGES,
+    HEAD_RECORD,
+    add_into,
+    copy_into,
+    first,
+    following,
+    new_queues,
+    numbers_of,
+    pop,
+)
+from hpcopt.runtime.exchange.replica import Replica, adopt, take
 
 FAN_OUT = 4
+IDLE, SUMMED, HEARD, _PASSED_ON = range(4)  # what came of a step
+_AWAY, _OWED, _KNOWN, _TOLD = range(4)  # the queues: then one of what each child was told
+_COUNTS = np.dtype([(name, np.int64) for name in ("published", "passed_on", "answered", "turns", "floor")])
 
 
-class Head(ABC):
-    def __init__(self, layout: Layout, replica: Replica) -> None:
-        self._rank, self._ranks, self._size = layout.team.rank, layout.team.size, layout.head
-        self._replica, self._route = replica, replica.route(None)
-        self._parent = self.parent_of(self._rank)
-        self._children = [rank for rank in range(1, self._ranks) if self.parent_of(rank) == self._rank]
-        self._own: deque[Array] = deque()
-
-    def rows_for(self) -> dict[int, int]:
-        """Return the rows of the longest message to each peer."""
-        return dict.fromkeys([*self._children, *[self._parent][: self._rank]], self._size)
-
-    def begin(self, post: Post, sweep: Sweep) -> None:
-        self._post, self._sweep = post, sweep
-        self._answered = self.floor = 0
-        self._freeze(self._replica.table)
-
-    def publish(self) -> None:
-        self._own.append(self._route.take(self._size))
-
-    @staticmethod
-    @abstractmethod
-    def parent_of(rank: int) -> int: ...
-
-    @abstractmethod
-    def poll(self) -> None:
-        """Handle what has arrived, and raise `floor` to the exchanges of every rank that this one has seen."""
-
-    def _apply(self, changes: Array, share: float) -> Array:
-        """Apply that `share` of an exchange on rank 0, and return the record."""
-        record = self._replica.record[: self._size]
-        self._sweep.merge.into_head(
-            record, changes.reshape(record.shape), share * self._sweep.epochs / self._sweep.exchanges
-        )
-        return record.copy()
-
-    def _adopt(self, record: Array) -> None:
-        self._route.adopt(record)
-        self._freeze(record.reshape(self._size, self._replica.table.shape[1]))
-        self._answered += 1
-
-    def _freeze(self, record: Array) -> None:
-        if (frozen := self._sweep.merge.frozen) is not None:
-            frozen[:] = record[: len(frozen)]
+def parent_of(rank: int, cyclic: bool) -> int:
+    return 0 if cyclic else (rank - 1) // FAN_OUT
 
 
-class Tree(Head):
-    """An exchange's changes are summed on their way up a spanning tree, while earlier records flow down."""
+class Head(NamedTuple):
+    """Its tables are flat."""
 
-    @staticmethod
-    def parent_of(rank: int) -> int:
-        return (rank - 1) // FAN_OUT
+    record: Array  # true on rank 0
+    total: Array  # the changes that are to be applied to it
+    frozen: Array  # leading numbers of the record as it last arrived
+    queues: Array
+    counts: Array  # one of _COUNTS. `floor` is the exchanges of every rank that this one has seen
+    parent: int  # or -1
+    children: tuple[int, int]  # a range
+    cyclic: bool
+    before_others: bool  # on the cycle, some rank's turn comes after this one's
+    exchanges: int = 0
+    lockstep: bool = False  # no rank may go on without the last record
 
-    def poll(self) -> None:
-        post = self._post
-        while self._own and all(post.inbox(child, HEAD_CHANGES) for child in self._children):
-            total = self._own.popleft()
-            total = total.copy() if self._children or not self._rank else total
-            for child in self._children:
-                total += post.inbox(child, HEAD_CHANGES).popleft().reshape(total.shape)
-            if self._rank:
-                post.send(self._parent, HEAD_CHANGES, total)
-            else:
-                self._pass_down(self._apply(total, 1.0))
-        while self._rank and post.inbox(self._parent, HEAD_RECORD):
-            self._pass_down(post.inbox(self._parent, HEAD_RECORD).popleft())
-
-    def _pass_down(self, record: Array) -> None:
-        for child in self._children:
-            self._post.send(child, HEAD_RECORD, record)
-        self._adopt(record)
-        self.floor = self._answered
+    def peers(self) -> list[int]:
+        return [*range(*self.children), *[self.parent] * (self.parent >= 0)]
 
 
-class Cycle(Head):
-    """Ranks take turns at rank 0, which applies one's changes and sends the record to that one only."""
-
-    @staticmethod
-    def parent_of(rank: int) -> int:
-        return 0
-
-    def begin(self, post: Post, sweep: Sweep) -> None:
-        super().begin(post, sweep)
-        self._turns = 0
-
-    def poll(self) -> None:
-        post = self._post
-        if self._rank:
-            while self._own:
-                post.send(0, HEAD_CHANGES, self._own.popleft())
-            while post.inbox(0, HEAD_RECORD):
-                self._hear(post.inbox(0, HEAD_RECORD).popleft())
-            return
-        while waiting := post.inbox(rank, HEAD_CHANGES) if (rank := self._turns % self._ranks) else self._own:
-            record = self._apply(waiting.popleft().copy(), 1 / self._ranks)
-            held, self._turns = self._is_held(self._turns // self._ranks + 1), self._turns + 1
-            for listener in range(self._ranks * (rank == self._ranks - 1)) if held else [rank]:
-                if listener:
-                    post.send(listener, HEAD_RECORD, record)
-                else:
-                    self._hear(record)
-
-    def _is_held(self, exchange: int) -> bool:
-        """Say whether the answers wait for the last rank's turn, since nobody may go on without it."""
-        return self._sweep.max_delay == 0 or exchange == self._sweep.exchanges
-
-    def _hear(self, record: Array) -> None:
-        self._adopt(record)
-        self.floor = self._answered - (not self._is_held(self._answered) and self._rank < self._ranks - 1)
+def new_head(record: Array, rank: int, ranks: int, cyclic: bool) -> Head:
+    eldest, end = (1, 1 if rank else ranks) if cyclic else (FAN_OUT * rank + 1, FAN_OUT * (rank + 1) + 1)
+    children, parent = (min(eldest, ranks), min(end, ranks)), parent_of(rank, cyclic) if rank else -1
+    queues, counts = new_queues(_TOLD + len(range(*children))), np.zeros(1, _COUNTS)
+    tables = record, np.empty_like(record), record[:0]
+    return Head(*tables, queues, counts, parent, children, cyclic, cyclic and rank < ranks - 1)
 
 
-TOPOLOGIES: dict[str, type[Head]] = {"tree": Tree, "cyclic": Cycle}
+@inline
+def publish_head(head: Head, replica: Replica) -> None:
+    take(replica, None, head.total.size // replica.width, head.queues[_AWAY])
+    head.counts[0].published += 1
+
+
+@inline
+def advance_head(head: Head, replica: Replica, mail: Mail, halving: bool, applied: bool) -> int:
+    """Go on until IDLE, or a record was HEARD, or changes are SUMMED. Once those are `applied`, answer them."""
+    if applied and head.cyclic:
+        return _answer_turn(head, replica, mail, halving)
+    if applied:
+        _pass_down(head, replica, mail, halving, head.record)
+        return HEARD
+    outcome = _PASSED_ON
+    while outcome == _PASSED_ON:
+        outcome = _sum_up(head, mail, halving)
+    if head.parent >= 0 and first(mail.queues[head.parent, HEAD_RECORD]):
+        message = unpack_record(pop(mail.queues[head.parent, HEAD_RECORD]), head.queues[_KNOWN])
+        _pass_down(head, replica, mail, halving, numbers_of(message))
+        free(message)
+        return HEARD
+    return outcome
+
+
+@inline
+def _sum_up(head: Head, mail: Mail, halving: bool) -> int:
+    counts, (eldest, end), own = head.counts[0], head.children, True
+    if head.cyclic and head.parent < 0:
+        turn = counts.turns % mail.links.size
+        eldest, end, own = max(turn, 1), turn + 1, turn == 0
+    ready = not own or counts.passed_on < counts.published
+    for child in range(eldest, end):
+        ready &= first(mail.queues[child, HEAD_CHANGES]) != 0
+    if not ready:
+        return IDLE
+    if own:
+        message = first(head.queues[_AWAY])
+        for _ in range(counts.passed_on - counts.answered):
+            message = following(message)
+        copy_into(head.total, numbers_of(message))
+        counts.passed_on += 1
+    else:
+        head.total.fill(0.0)
+    for child in range(eldest, end):
+        message = unpack_changes(pop(mail.queues[child, HEAD_CHANGES]))
+        add_into(head.total, numbers_of(message))
+        free(message)
+    if head.parent < 0:
+        return SUMMED
+    send(mail, head.parent, pack_changes(HEAD_CHANGES, head.total, head.queues[_OWED], halving))
+    return _PASSED_ON
+
+
+@inline
+def _pass_down(head: Head, replica: Replica, mail: Mail, halving: bool, record: Array) -> None:
+    for child in range(head.children[0], head.children[1]):
+        _tell(head, mail, halving, child, record)
+    _hear(head, replica, record)
+
+
+@inline
+def _answer_turn(head: Head, replica: Replica, mail: Mail, halving: bool) -> int:
+    counts, ranks = head.counts[0], mail.links.size
+    done, turn = divmod(counts.turns, ranks)
+    counts.turns += 1
+    start, end = (0, ranks * (turn == ranks - 1)) if _is_held(head, done + 1) else (turn, turn + 1)
+    for child in range(max(start, 1), end):
+        _tell(head, mail, halving, child, head.record)
+    if start == 0 < end:
+        _hear(head, replica, head.record)
+        return HEARD
+    return _PASSED_ON
+
+
+@inline
+def _is_held(head: Head, exchange: int) -> bool:
+    """Say whether the cycle's answers wait for the last rank's turn, since nobody may go on without it."""
+    return head.lockstep or exchange == head.exchanges
+
+
+@inline
+def _tell(head: Head, mail: Mail, halving: bool, child: int, record: Array) -> None:
+    send(mail, child, pack_record(HEAD_RECORD, record, head.queues[_TOLD + child - head.children[0]], halving))
+
+
+@kernel
+def _hear(head: Head, replica: Replica, record: Array) -> None:
+    adopt(replica, None, record, head.queues[_AWAY])
+    copy_into(head.frozen, record[: head.frozen.size])
+    counts = head.counts[0]
+    counts.answered += 1
+    counts.floor = counts.answered - (head.before_others and not _is_held(head, counts.answered))

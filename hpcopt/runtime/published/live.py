@@ -11,9 +11,8 @@ from hpcopt.errors import InputError
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import View, new_view
 from hpcopt.problems.design import Design
-from hpcopt.runtime.exchange.post import Sweep
-from hpcopt.runtime.exchange.replica import Replica, Route
-from hpcopt.runtime.exchange.topologies import TOPOLOGIES
+from hpcopt.runtime.exchange.sweep import Sweep
+from hpcopt.runtime.exchange.topologies import parent_of
 from hpcopt.runtime.live import LiveEngine
 from hpcopt.runtime.published.rounds import (
     Logbook,
@@ -31,41 +30,33 @@ from hpcopt.solvers.engine import Rule, Sharing
 from hpcopt.solvers.options import Options
 
 
-class _Versions(Replica):
-    """Keeps the master's versions as they arrive, and adds nothing of the rank's own to them."""
+class _Versions:
+    """The master's versions as they arrive. Nothing of the rank's own is added to them."""
 
-    def attach(self, table: Array, shared: bool, early: int, end: int) -> None:
-        super().attach(table, shared, early, end)
-        self.arrived, self.dropped = deque([table.copy()]), 0
+    def __init__(self, table: Array) -> None:
+        self.latest, self._arrived, self._dropped = np.empty_like(table), deque([table.copy()]), 0
 
-    def route(self, rows: Array | None) -> Route:
-        return _Queueing(self, rows)
+    def keep_latest(self) -> None:
+        self._arrived.append(self.latest.copy())
 
     def has(self, answers: int) -> bool:
-        return self.dropped + len(self.arrived) > answers
+        return self._dropped + len(self._arrived) > answers
 
-    def load(self, answers: int) -> None:
-        """Set the table to what came with that answer of the sweep, and forget the earlier ones."""
-        while self.dropped < answers:
-            self.arrived.popleft()
-            self.dropped += 1
-        self.table[:] = self.accounted[:] = self.arrived[0].reshape(self.table.shape)
-
-
-class _Queueing(Route):
-    _replica: _Versions
-
-    def adopt(self, record: Array) -> None:
-        self._away.popleft()
-        self._replica.arrived.append(record)
+    def after(self, answers: int) -> Array:
+        """Return what came with that answer of the sweep, and forget the earlier ones."""
+        while self._dropped < answers:
+            self._arrived.popleft()
+            self._dropped += 1
+        return self._arrived[0]
 
 
 class _Sum:
     """The master's merge."""
 
-    frozen, wants_squares, takes_halves, reach = None, False, False, None
+    wants_squares, takes_halves, reach = False, False, None
 
-    def __init__(self, timing: Timing, classes: int, update_rows: int) -> None:
+    def __init__(self, timing: Timing, classes: int, update_rows: int, frozen: Array) -> None:
+        self.frozen = frozen
         self._timing, self._classes, self._update_rows, self._rows = timing, classes, update_rows, 0
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
@@ -78,16 +69,14 @@ class _Sum:
 
 
 class PublishedEngine(LiveEngine):
-    replica_class = _Versions
-
     def __init__(self, design: Design, options: Options) -> None:
         super().__init__(design, options)
-        team, parent_of = design.team, TOPOLOGIES[options.topology].parent_of
+        team = design.team
         if design.n < team.size:
             raise InputError(f"--as-published needs a row for each rank, and there are {design.n} for {team.size}")
         depths = np.zeros(team.size * team.threads, np.int64)
         for rank in range(1, team.size):
-            depths[rank] = depths[parent_of(rank)] + 1
+            depths[rank] = depths[parent_of(rank, options.topology == "cyclic")] + 1
         self._cyclic = options.topology == "cyclic" or team.size == 1
         self.lag = self._lag = lag_of(depths, self._cyclic)
         self.drop_buffers()
@@ -118,25 +107,25 @@ class PublishedEngine(LiveEngine):
     def _exchange(self, rule: Rule, table: Array, order: Array, plan: Plan, classes: int) -> Array:
         team, batch, rounds, timing = self._team, self.batch, len(plan.seen), timing_of(rule)
         node, view = self._node_for(table.shape[1]), new_view(table, table, classes)
-        versions, update_rows = node.replica, batch * self._lag.batches
-        assert isinstance(versions, _Versions)
+        versions, update_rows = _Versions(table), batch * self._lag.batches
+        merge = _Sum(timing, classes, update_rows, versions.latest)
 
         def has(answers: int) -> bool:
             node.poll()
             return versions.has(answers)
 
         # A bound of 0 on the delay would make the cycle hold its answers until the round's end.
-        node.begin(table, False, Sweep(_Sum(timing, classes, update_rows), rounds, 1.0, 1))
+        node.begin(table, False, Sweep(merge, rounds, 1.0, 1), versions.keep_latest)
         for turn, seen in enumerate(plan.seen[:, team.rank].tolist()):
             answers = turn if self._cyclic else seen
             team.wait_until(partial(has, answers))
-            versions.load(answers)
+            table[:] = node.accounted[:] = versions.after(answers)
             self._delay_counts[turn - answers] += 1
             first, earlier = turn * batch, (turn * team.size + team.rank) * batch
             step_at(rule, timing, self._design.rows, view, order, first, first + batch, earlier, seen * update_rows)
             node.publish()
         team.wait_until(node.poll)
-        versions.load(rounds)
+        table[:] = versions.after(rounds)
         return view.totals.copy()
 
 

@@ -14,7 +14,7 @@ from hpcopt.datasets.text.bits import trailing_zeros
 from hpcopt.kernels.jit import exact_inline, exact_kernel, kernel
 from hpcopt.kernels.rows import Rows, View, new_view
 from hpcopt.problems.design import Design
-from hpcopt.runtime.exchange.post import Sweep
+from hpcopt.runtime.exchange.sweep import Sweep
 from hpcopt.solvers.engine import Rule
 
 # Progress: pieces run, entries of the pool in use, row entries since all features were compared, and whether the rule

@@ -9,7 +9,7 @@ from hpcopt.arrays import Array
 from hpcopt.datasets.sharding.deal import owners
 from hpcopt.errors import InputError
 from hpcopt.problems.design import Design
-from hpcopt.runtime.exchange.post import Sweep
+from hpcopt.runtime.exchange.sweep import Sweep
 from hpcopt.runtime.live import poll_rows
 from hpcopt.runtime.simulation.network import Network
 from hpcopt.runtime.simulation.options import SimulationOptions

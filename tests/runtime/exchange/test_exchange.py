@@ -10,7 +10,7 @@ from hpcopt.datasets.generate import generate_text
 from hpcopt.kernels.combine import Combiner
 from hpcopt.problems.design import Design
 from hpcopt.problems.features.census import Spread
-from hpcopt.runtime.exchange.post import Sweep
+from hpcopt.runtime.exchange.sweep import Sweep
 from tests.support.launch import TRANSPORTS, on_ranks
 
 FEATURES, COLUMNS, EXCHANGES, SWEEPS = 12_000, 3, 9, 2
@@ -55,8 +55,8 @@ def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank, merge=C
     assert max(delays) <= max_delay
     if slow_rank is not None:
         assert max(team.gather(max(delays))) == max_delay, "the others should run ahead of the slow rank"
-    node.mailboxes.close()
-    return node.mailboxes.bytes_sent
+    node.close()
+    return node.mailboxes.traffic()[0]
 
 
 def all_cases(team):
@@ -76,6 +76,11 @@ def test_drained_ranks_hold_the_sum_of_all_changes(transport):
     on_ranks(all_cases, ranks=6, transport=transport)
 
 
+def next_message(team, boxes, peer, room):
+    team.wait_until(lambda: boxes.progress() and boxes.has(peer))
+    return boxes.receive(peer, np.full(room, np.nan))
+
+
 def stream_messages(team):
     stream(team, ring_bytes=256, longest=200, messages=100)
     stream(team, ring_bytes=3_000_000, longest=600_000, messages=6)
@@ -88,10 +93,11 @@ def stream(team, ring_bytes, longest, messages):
     boxes = Mailboxes(team, {peer: ring_bytes})
     sizes = np.random.default_rng(0).integers(0, longest, messages)
     for number, size in enumerate(sizes):
-        boxes.send(peer, 2, np.append(float(number), np.arange(size) + team.rank))
-    team.wait_until(lambda: boxes.progress() and len(boxes.inbox(peer, 2)) == len(sizes))
-    for number, (size, message) in enumerate(zip(sizes, boxes.inbox(peer, 2), strict=True)):
-        np.testing.assert_array_equal(message, np.append(number, np.arange(size) + peer))
+        boxes.send(peer, np.append(float(number), np.arange(size) + team.rank))
+    for number, size in enumerate(sizes):
+        message = next_message(team, boxes, peer, size + 2)
+        np.testing.assert_array_equal(message, [number, *np.arange(size) + peer, np.nan])
+    assert not boxes.has(peer)
     boxes.close()
 
 
@@ -107,15 +113,14 @@ def send_to_a_deaf_peer(team, folder):
     boxes = Mailboxes(team, {peer: 1 << 16})
     for number in range(2):  # the first message makes the connection
         time.sleep(0.3 * (number and not team.rank))
-        boxes.send(peer, 0, np.full(100, number + 0.5))
+        boxes.send(peer, np.full(100, number + 0.5))
         for _ in range(20):
             boxes.progress()
         if number and not team.rank:
             polled.touch()
         while number and not polled.exists():
             time.sleep(0.01)
-        team.wait_until(lambda: boxes.progress() and len(boxes.inbox(peer, 0)) > 0)
-        assert boxes.inbox(peer, 0).popleft().tolist() == [number + 0.5] * 100
+        assert next_message(team, boxes, peer, 100).tolist() == [number + 0.5] * 100
         team.combined(0)
     boxes.close()
 
@@ -151,17 +156,16 @@ def overtake(team):
 
     peer = 1 - team.rank
     boxes = Mailboxes(team, {peer: 4 * 8 * 101})
-    boxes._links[0]._window = window = LateWindow(boxes._window)
+    boxes._window = window = LateWindow(boxes._window)
     for number in range(10):  # later ones meet the bytes of earlier ones, under the same header
-        boxes.send(peer, 0, message := np.random.default_rng(number).random(100))
+        boxes.send(peer, message := np.random.default_rng(number).random(100))
         boxes.dispatch()
         window.Flush_all()
         team.combined(0)
-        assert not boxes.progress() and not boxes.inbox(peer, 0), number
+        assert not boxes.progress() and not boxes.has(peer), number
         team.combined(0)
         window.land()
-        team.wait_until(lambda: boxes.progress() and len(boxes.inbox(peer, 0)) > 0)
-        np.testing.assert_array_equal(boxes.inbox(peer, 0).popleft(), message)
+        np.testing.assert_array_equal(next_message(team, boxes, peer, 100), message)
         team.combined(0)
     boxes.close()
 

@@ -7,7 +7,7 @@ import numpy as np
 from hpcopt.datasets.generate import generate_text
 from hpcopt.problems.design import Design
 from hpcopt.problems.features.census import Spread
-from hpcopt.runtime.exchange.post import Sweep
+from hpcopt.runtime.exchange.sweep import Sweep
 from tests.support.launch import on_ranks
 
 FEATURES, EXCHANGES, MAX_DELAY = 12_000, 8, 2
@@ -50,7 +50,7 @@ def count_exchanges(team, topology):
         node.publish()
     team.wait_until(node.poll)
     np.testing.assert_array_equal(table[:, :-1], EXCHANGES * held)
-    node.mailboxes.close()
+    node.close()
 
 
 def both_topologies(team):

@@ -9,7 +9,7 @@ from hpcopt.datasets.generate import generate_text
 from hpcopt.driver.spreading import spread_problem
 from hpcopt.kernels.jit import struct
 from hpcopt.options.declare import build
-from hpcopt.runtime.exchange.post import Sweep
+from hpcopt.runtime.exchange.sweep import Sweep
 from hpcopt.runtime.live import LiveEngine
 from hpcopt.runtime.simulation.network import network_of
 from hpcopt.runtime.simulation.options import SimulationOptions

@@ -1,0 +1,133 @@
+"""Messages and their queues, in compiled code. A message is an address, and whoever pops it frees it.
+
+What travels is one word for its size, type and kind, and then its numbers, padded to whole words. Both ends know which
+features they are about.
+"""
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import inline, kernel, viewing
+from hpcopt.kernels.memory import allocate, array_at, free
+
+KINDS = 4
+HEAD_CHANGES, HEAD_RECORD, TAIL_CHANGES, TAIL_RECORD = range(KINDS)
+WORD = 8
+_NEXT, EXCHANGE, TIER, _LABEL, _CONTENT = range(5)  # a message's first words; those before the label stay at home
+_FIRST, _LAST = range(2)
+
+
+def new_queues(*shape: int) -> Array:
+    return np.zeros((*shape, 2), np.int64)
+
+
+@inline
+def new_message(kind: int, size: int, halves: bool) -> int:
+    return labelled((2 * size + halves) * KINDS + kind)
+
+
+@inline
+def labelled(label: int) -> int:
+    """Return a new message for the word that another began with."""
+    words = _content_words(label)
+    message = allocate(WORD * (_CONTENT + words))
+    if message == 0:
+        raise MemoryError
+    array_at(message, _CONTENT + words, np.int64)[-1] = 0
+    notes(message)[_LABEL] = label
+    return message
+
+
+@viewing
+def notes(message: int) -> Array:
+    return array_at(message, _CONTENT, np.int64)
+
+
+@inline
+def kind_of(message: int) -> int:
+    return notes(message)[_LABEL] % KINDS
+
+
+@inline
+def in_halves(message: int) -> bool:
+    return notes(message)[_LABEL] // KINDS % 2 == 1
+
+
+@inline
+def size_of(message: int) -> int:
+    return notes(message)[_LABEL] // (2 * KINDS)
+
+
+@viewing
+def numbers_of(message: int) -> Array:
+    return array_at(message + WORD * _CONTENT, size_of(message), np.float64)
+
+
+@viewing
+def halves_of(message: int) -> Array:
+    return array_at(message + WORD * _CONTENT, size_of(message), np.uint32)
+
+
+@viewing
+def words_of(message: int) -> Array:
+    """Return all that travels."""
+    return array_at(message + WORD * _LABEL, 1 + _content_words(notes(message)[_LABEL]), np.uint64)
+
+
+@inline
+def _content_words(label: int) -> int:
+    size, halves = divmod(label // KINDS, 2)
+    return size + halves >> halves
+
+
+@inline
+def first(queue: Array) -> int:
+    """Return the oldest message, or 0."""
+    return queue[_FIRST]
+
+
+@inline
+def following(message: int) -> int:
+    return notes(message)[_NEXT]
+
+
+@inline
+def push(queue: Array, message: int) -> None:
+    notes(message)[_NEXT] = 0
+    if queue[_FIRST]:
+        notes(queue[_LAST])[_NEXT] = message
+    else:
+        queue[_FIRST] = message
+    queue[_LAST] = message
+
+
+@inline
+def pop(queue: Array) -> int:
+    message = queue[_FIRST]
+    queue[_FIRST] = following(message)
+    return message
+
+
+@kernel
+def copy_into(target: Array, source: Array) -> None:
+    """Fill the start of `target`. An assignment to a slice would check for overlap, and allocate."""
+    for k in range(source.size):
+        target[k] = source[k]
+
+
+@kernel
+def add_into(target: Array, source: Array) -> None:
+    """Add as far as both reach."""
+    for k in range(min(target.size, source.size)):
+        target[k] += source[k]
+
+
+def empty_all(queues: Array) -> None:
+    _empty(queues.reshape(-1, 2))
+
+
+@kernel
+def _empty(queues: Array) -> None:
+    for queue in queues:
+        while first(queue):
+            free(pop(queue))
