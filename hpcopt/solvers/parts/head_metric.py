@@ -4,6 +4,8 @@ It is Σ response_i·a_i·a_iᵀ over a sample of the rows: a diagonal, a few le
 whose stiff directions are hundreds, a dense block of the most frequent features.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcopt.arrays import Array
@@ -49,7 +51,7 @@ def _damped_features(design: Design) -> int:
 
 
 class HeadMetric:
-    """Making it is collective. Only rank 0 needs `times`."""
+    """Making it is collective. Only rank 0 needs its `inverse`."""
 
     def __init__(
         self, design: Design, sample: Array, norms: Array, responses: Array, dense: bool, earlier: "HeadMetric | None"
@@ -75,13 +77,13 @@ class HeadMetric:
             _sum_block(rows, sample, factors, block, np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK + 1))
             team.reduce(block)
         self._block = block + block.T
-        self._scale, self._inverses, self._first = 1.0, dict[int, tuple[bytes, _Inverse]](), design.first_penalised
+        self._scale, self._inverses, self._first = 1.0, dict[int, tuple[bytes, Inverse]](), design.first_penalised
         self._directions: Array = np.zeros((size, 0))
         if earlier and earlier._total:  # they turn little as the rows' curvature changes
             self._directions = earlier._directions * np.sqrt(self._total / earlier._total)
         elif size > len(block):
             step = 1 + int(sampled // _SKETCHED_ROWS)  # the leading directions show in few rows
-            weigh = self._inverse(None).without_directions
+            weigh = self._without_directions(None).times
             self._directions = sketch(design, sample[::step].copy(), step * factors[::step], size, weigh)
 
     def rescale(self, responses: Array) -> None:
@@ -94,59 +96,57 @@ class HeadMetric:
         damped = np.maximum(self._diagonal - 1 / self._scale, 0).sum()
         return float(1 - damped / max(self._hot_squares, self._diagonal.sum(), 1e-300))
 
-    def times(self, push: Array, free: Array | None) -> Array:
-        """Return the inverse times `push` (size, classes). Without a block, it may be among `free` weights only."""
-        if free is None:
-            return self._kept_inverse(0, None).times(push)
-        return np.hstack([self._kept_inverse(c, free[:, c]).times(push[:, c : c + 1]) for c in range(push.shape[1])])
-
-    def _kept_inverse(self, c: int, free: Array | None) -> "_Inverse":
+    def inverse(self, c: int = 0, free: Array | None = None) -> "Inverse":
+        """Return that for one class. Without a block, it may be among `free` weights only."""
         key = b"" if free is None else free.tobytes()
         if c not in self._inverses or self._inverses[c][0] != key:
-            self._inverses[c] = key, self._inverse(free)
+            self._inverses[c] = key, _corrected(self._without_directions(free), self._directions_among(free))
         return self._inverses[c][1]
 
-    def _inverse(self, free: Array | None) -> "_Inverse":
-        mask, diagonal = np.ones(self.size) if free is None else free, self._scale * self._diagonal
+    def _directions_among(self, free: Array | None) -> Array:
+        return np.sqrt(self._scale) * self._directions * (1.0 if free is None else free[:, None])
+
+    def _without_directions(self, free: Array | None) -> "Inverse":
+        diagonal, block = self._scale * self._diagonal, self._scale * self._block
         # The intercept's curvature lies wholly along the mean row, which is among the directions.
         diagonal[: self._first] = 0
-        diagonal = 1 + _NESTING * diagonal if self._block.size else np.maximum(diagonal, 1.0)
-        directions = np.sqrt(self._scale) * self._directions * mask[:, None]
-        return _Inverse(mask / diagonal, self._scale * self._block, directions)
-
-
-class _Inverse:
-    """Of a diagonal that begins with I + block, plus what the directions add to it, by Woodbury's identity."""
-
-    def __init__(self, inverse_diagonal: Array, block: Array, directions: Array) -> None:
-        self._inverse_diagonal = inverse_diagonal
+        diagonal = 1 + _NESTING * diagonal if block.size else np.maximum(diagonal, 1.0)
         block[np.diag_indices(len(block))] += 1 + 1e-12 * block.diagonal()
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
-        self._factor = np.linalg.cholesky(block).astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
-        solved = self.without_directions(directions)
-        stiffness, rotation = np.linalg.eigh(directions.T @ solved)
-        kept = stiffness > _STIFFER
-        self._corrections = (rotation[:, kept] * np.sqrt(stiffness[kept] - 1) / stiffness[kept]).T @ solved.T
+        factor = np.linalg.cholesky(block).astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
+        return Inverse((1.0 if free is None else free) / diagonal, factor, np.empty((0, self.size)))
 
-    def without_directions(self, vectors: Array) -> Array:
-        return self._solved(vectors, np.empty((0, len(vectors))))
+
+class Inverse(NamedTuple):
+    """Of a diagonal that begins with I + block, plus what the directions add to it, by Woodbury's identity."""
+
+    diagonal: Array  # inverted
+    factor: Array
+    corrections: Array
 
     def times(self, vectors: Array) -> Array:
-        return self._solved(vectors, self._corrections)
-
-    def _solved(self, vectors: Array, corrections: Array) -> Array:
         solved = np.empty(vectors.shape[::-1])
-        _solve(self._inverse_diagonal, self._factor, corrections, np.ascontiguousarray(vectors.T), solved)
+        apply_inverse(self, np.ascontiguousarray(vectors.T), solved)
         return np.ascontiguousarray(solved.T)
 
 
+def _corrected(inverse: Inverse, directions: Array) -> Inverse:
+    solved = inverse.times(directions)
+    stiffness, rotation = np.linalg.eigh(directions.T @ solved)
+    kept = stiffness > _STIFFER
+    return inverse._replace(
+        corrections=(rotation[:, kept] * np.sqrt(stiffness[kept] - 1) / stiffness[kept]).T @ solved.T
+    )
+
+
 @kernel
-def _solve(inverse_diagonal: Array, factor: Array, corrections: Array, vectors: Array, solved: Array) -> None:
+def apply_inverse(inverse: Inverse, vectors: Array, solved: Array) -> None:
     """The vectors are rows here."""
+    diagonal, factor, corrections = inverse
     for c in range(len(vectors)):
         vector, answer = vectors[c], solved[c]
         for j in range(vector.size):
-            answer[j] = vector[j] * (1.0 if j < len(factor) else inverse_diagonal[j])
+            answer[j] = vector[j] * (1.0 if j < len(factor) else diagonal[j])
         solve_factored(factor, answer[: len(factor)])
         for k in range(len(corrections)):
             direction, load = corrections[k], 0.0

@@ -16,7 +16,7 @@ from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import kernel
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.penalty import Penalty
-from hpcopt.solvers.parts.head_metric import HeadMetric
+from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
 
 
 class Lagging:
@@ -36,18 +36,22 @@ class Lagging:
     ) -> None:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
-        self._pull, self._wariness = pull, wariness
+        self._pull, self._wariness, self._smooth = pull, wariness, shrinkage.smooth
+        self._scratch = tuple(np.empty((2, lag.shape[1], metric.size)))  # with a row for each class
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
-        stiff, first = self._metric.size, self._first
-        push, free = changes[:stiff], None
-        _take_in(record, self._lag, changes, stiff, self._pull * epochs)
-        if not self._shrinkage.smooth:
-            free = np.ones(push.shape, np.bool_)
-            _cross_flats(self._shrinkage, record[first:stiff], self._lag[first:stiff], push[first:], free[first:])
-        _move(record, self._lag, self._metric.times(push, free), first)
+        metric, lag, first, (pushes, moves) = self._metric, self._lag, self._first, self._scratch
+        if self._smooth:
+            _follow_head(record, lag, changes, self._pull * epochs, metric.inverse(), pushes, moves, first)
+            return
+        _take_in(record, lag, changes, self._pull * epochs, pushes)
+        free = np.ones(pushes.shape, np.bool_)
+        _cross_flats(self._shrinkage, record, lag, first, pushes, free)
+        for c in range(len(pushes)):
+            apply_inverse(metric.inverse(c, free[c]), pushes[c : c + 1], moves[c : c + 1])
+        _move(record, lag, moves, first)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
         ends = rows.searchsorted(self._tiers)
@@ -55,28 +59,41 @@ class Lagging:
 
 
 @kernel
-def _take_in(record: Array, lag: Array, changes: Array, stiff: int, pull: float) -> None:
-    """Add the changes to v, and turn the stiff features' into their push. The others' weights follow at once."""
-    weights, lags, pushes = record.reshape(-1), lag.reshape(-1), changes.reshape(-1)
-    for k in range(np.uint64(stiff * lag.shape[1])):
-        lags[k], pushes[k] = lags[k] + pushes[k], pushes[k] + pull * lags[k]
-    for k in range(np.uint64(stiff * lag.shape[1]), np.uint64(weights.size)):
-        weights[k], lags[k] = weights[k] + (pushes[k] + lags[k]), 0.0
+def _follow_head(
+    record: Array, lag: Array, changes: Array, pull: float, inverse: Inverse, pushes: Array, moves: Array, first: int
+) -> None:
+    _take_in(record, lag, changes, pull, pushes)
+    apply_inverse(inverse, pushes, moves)
+    _move(record, lag, moves, first)
 
 
 @kernel
-def _move(record: Array, lag: Array, move: Array, first_penalised: int) -> None:
-    weights, lags, moves = record.reshape(-1), lag.reshape(-1), move.reshape(-1)
-    for k in range(np.uint64(moves.size)):
-        weights[k] += moves[k]
-    for k in range(np.uint64(first_penalised * lag.shape[1]), np.uint64(moves.size)):
-        lags[k] -= moves[k]
+def _take_in(record: Array, lag: Array, changes: Array, pull: float, pushes: Array) -> None:
+    """Add the changes to v, and find the stiff features' `pushes`. The others' weights follow at once."""
+    weights, lags, sums = record.reshape(-1), lag.reshape(-1), changes.reshape(-1)
+    width, stiff = np.uint64(pushes.shape[0]), np.uint64(pushes.shape[1])
+    for c in range(width):
+        for j in range(stiff):
+            at = j * width + c
+            lags[at], pushes[c, j] = lags[at] + sums[at], sums[at] + pull * lags[at]
+    for k in range(stiff * width, np.uint64(weights.size)):
+        weights[k], lags[k] = weights[k] + (sums[k] + lags[k]), 0.0
 
 
 @kernel
-def _cross_flats(shrinkage: Penalty, weights: Array, lag: Array, push: Array, free: Array) -> None:
+def _move(record: Array, lag: Array, moves: Array, first_penalised: int) -> None:
+    weights, lags, width = record.reshape(-1), lag.reshape(-1), np.uint64(moves.shape[0])
+    for c in range(width):
+        for j in range(np.uint64(moves.shape[1])):
+            weights[j * width + c] += moves[c, j]
+        for j in range(np.uint64(first_penalised), np.uint64(moves.shape[1])):
+            lags[j * width + c] -= moves[c, j]
+
+
+@kernel
+def _cross_flats(shrinkage: Penalty, weights: Array, lag: Array, first: int, push: Array, free: Array) -> None:
     """Where a threshold or a bound holds a weight, no row feels w move. So it follows v at once, up to the edge."""
-    for j in range(weights.shape[0]):
+    for j in range(first, push.shape[1]):
         for c in range(weights.shape[1]):
             used = threshold(weights[j, c], shrinkage.l1, shrinkage.low, shrinkage.high)
             low = -np.inf if used <= shrinkage.low else used + (shrinkage.l1 if used > 0 else -shrinkage.l1)
@@ -85,8 +102,8 @@ def _cross_flats(shrinkage: Penalty, weights: Array, lag: Array, push: Array, fr
                 target = weights[j, c] + lag[j, c]
                 weights[j, c] = min(max(target, low), high)
                 lag[j, c] = beyond = target - weights[j, c]
-                free[j, c] = beyond != 0
-                push[j, c] = min(max(push[j, c], min(beyond, 0.0)), max(beyond, 0.0))
+                free[c, j] = beyond != 0
+                push[c, j] = min(max(push[c, j], min(beyond, 0.0)), max(beyond, 0.0))
 
 
 @kernel
