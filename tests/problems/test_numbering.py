@@ -47,3 +47,13 @@ def check_ranks(team, spacing):
 @pytest.mark.parametrize("spacing", [1, 9])
 def test_a_rank_orders_those_that_it_alone_holds_and_the_model_is_the_same(spacing):
     on_ranks(check_ranks, spacing, ranks=2)
+
+
+@pytest.mark.parametrize("rows", [255, 256, 511])
+def test_a_wide_model_counts_its_frequent_features_past_a_byte(rows):
+    X, y = rare_words(1)
+    X = scipy.sparse.hstack([X, np.arange(ROWS)[:, None] < [rows, ROWS]], "csr")
+    design = started_solver(X, y, Team(1), solver="dual-cd", loss="squared").design
+    ids, firsts, counts = np.unique(X.indices, return_index=True, return_counts=True)
+    order = np.lexsort((firsts, -counts))
+    assert np.array_equal(design.feature_ids, ids[order]) and np.array_equal(design.counts, counts[order])

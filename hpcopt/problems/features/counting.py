@@ -9,13 +9,13 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.datasets.shard import Shard
 from hpcopt.kernels.intrinsics import keep_loop_plain, prefetch
-from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.rows import four_at
 from hpcopt.kernels.scatter import take_rows
 from hpcopt.problems.renumber import CACHED_FEATURES, row_ranges
 from hpcopt.team import Team
 
-_AHEAD = 48
+_AHEAD, _FULL = 512, 255
 _ENTRIES_A_FEATURE = 8  # with more, too few of them are a feature's first to repay the list
 
 
@@ -29,11 +29,11 @@ def count_features(shard: Shard, indices: Array, slots: int, team: Team) -> tupl
 
     def of_rows(part: tuple[int, int]) -> tuple[Array, Array]:
         own, counts = indices[shard.indptr[part[0]] : shard.indptr[part[1]]], np.zeros(slots, kind)
-        if not listing:
+        if slots <= CACHED_FEATURES:
             add_counts(own, counts)
             return counts, own[:0]
-        met = np.empty(min(own.size, slots) + 1, np.uint32)
-        return counts, met[: _count_and_list(own, counts, met)]
+        met = np.empty(min(own.size, slots) + 1 if listing else 0, np.uint32)
+        return counts, met[: _count_in_bytes(own, np.zeros(slots, np.uint8), counts, met if listing else None)]
 
     (counts, first), *others = team.map(of_rows, row_ranges(shard.indptr, team.threads))
     lists = [first]
@@ -45,11 +45,7 @@ def count_features(shard: Shard, indices: Array, slots: int, team: Team) -> tupl
 
 @kernel
 def add_counts(indices: Array, counts: Array) -> None:
-    prefetch_until = max(indices.size - _AHEAD - 4, 0) if counts.size > CACHED_FEATURES else 0
     for p in range(0, indices.size - 3, 4):
-        if p < prefetch_until:
-            for j in four_at(indices, np.uint64(p + _AHEAD)):
-                prefetch(counts, j)
         a, b, c, d = four_at(indices, np.uint64(p))
         counts[a] += 1
         counts[b] += 1
@@ -60,14 +56,31 @@ def add_counts(indices: Array, counts: Array) -> None:
 
 
 @kernel
-def _count_and_list(indices: Array, counts: Array, met: Array) -> int:
-    """Every index is written, and the next overwrites it unless it is new: no branch to mispredict."""
+def _count_in_bytes(indices: Array, recent: Array, counts: Array, met: Array | None) -> int:
+    """A byte a feature stays in the cache, and is seldom carried to `counts`. Return how many were `met`."""
     size = np.uint64(0)
-    for p in range(np.uint64(indices.size)):
+    for p in range(0, indices.size - 3, 4):
         keep_loop_plain()
-        prefetch(counts, indices[min(p + np.uint64(_AHEAD), np.uint64(indices.size - 1))])
-        j = indices[p]
-        count = counts[j]
-        counts[j], met[size] = count + 1, j
-        size += np.uint64(count == 0)
+        prefetch(indices, p + _AHEAD)
+        a, b, c, d = four_at(indices, np.uint64(p))
+        size = _count(b, recent, counts, met, _count(a, recent, counts, met, size))
+        size = _count(d, recent, counts, met, _count(c, recent, counts, met, size))
+    for p in range(indices.size // 4 * 4, indices.size):
+        size = _count(indices[p], recent, counts, met, size)
+    for j in range(counts.size):
+        counts[j] += recent[j]
     return int(size)
+
+
+@inline
+def _count(j: int, recent: Array, counts: Array, met: Array | None, size: np.uint64) -> np.uint64:
+    """Every index is listed, and the next overwrites it unless it is new: no branch to mispredict."""
+    before = recent[j]
+    recent[j] = before + 1
+    if before == _FULL:
+        recent[j] = 1
+        counts[j] += _FULL
+    if met is None:
+        return size
+    met[size] = j
+    return size + np.uint64(before == 0)
