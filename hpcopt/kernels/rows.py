@@ -16,7 +16,8 @@ HOT, COLD = 0, 1
 LOSS_PAID, PENALTY_PAID, GAP_SEEN, SECONDS_OBSERVING = range(4)  # the entries of View.totals
 
 ROWS_AHEAD = 24  # in a shuffled order, a row's own numbers are prefetched this early
-_CACHED_NUMBERS = 1 << 17
+STATE_AHEAD = 4  # and the state of its rare features
+CACHED_NUMBERS = 1 << 17
 # Unsigned positions spare every access the test for a negative index.
 _U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
 _Four = tuple[float, float, float, float]
@@ -218,7 +219,7 @@ def add_slopes(rows: Rows, view: View, i: int, first_column: int, scale: float) 
 @inline
 def prefetch_state(rows: Rows, view: View, i: int) -> None:
     """Start loading the state of row i's rare features, where it may not be in this core's cache."""
-    if (view.shared or view.cold.size > _CACHED_NUMBERS) and i < rows.targets.size:
+    if (view.shared or view.cold.size > CACHED_NUMBERS) and i < rows.targets.size:
         own = pointer_to(rows.bounds, 2 * i)
         for p in range(own[1], own[2]):
             keep_loop_plain()
@@ -231,7 +232,7 @@ def prefetch_state(rows: Rows, view: View, i: int) -> None:
 @inline
 def prefetch_by_feature(rows: Rows, constants: Array, order: Array, k: int) -> None:
     """Start loading a vector's entries for the rare features of a row soon after the k-th of `order`."""
-    if constants.size > _CACHED_NUMBERS:
+    if constants.size > CACHED_NUMBERS:
         i = order[min(k + 2, order.size - 1)]
         for p in range(rows.bounds[2 * i + 1], rows.bounds[2 * i + 2]):
             keep_loop_plain()
@@ -241,15 +242,15 @@ def prefetch_by_feature(rows: Rows, constants: Array, order: Array, k: int) -> N
 @inline
 def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
     """Like `row_of`, and start loading the state that the next rows need."""
-    prefetch_state(rows, view, _row_at(order, k + 4))
+    prefetch_state(rows, view, row_at(order, k + STATE_AHEAD))
     return row_of(rows, order, k)
 
 
 @inline
 def row_of(rows: Rows, order: Array, k: int) -> int:
     """Return the k-th row of `order`, and start loading those that come soon after."""
-    prefetch_numbers(rows, _row_at(order, k + ROWS_AHEAD))
-    prefetch_entries(rows, _row_at(order, k + ROWS_AHEAD // 2), 0, False)
+    prefetch_numbers(rows, row_at(order, k + ROWS_AHEAD))
+    prefetch_entries(rows, row_at(order, k + ROWS_AHEAD // 2), 0, False)
     return order[np.uint64(k)]
 
 
@@ -281,5 +282,5 @@ def prefetch_entries(rows: Rows, i: int, loaded: Any, dense: bool) -> Any:
 
 
 @inline
-def _row_at(order: Array, k: int) -> int:
+def row_at(order: Array, k: int) -> int:
     return order[np.uint64(min(k, order.size - 1))]

@@ -9,10 +9,12 @@ from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import inline, kernel, struct
 from hpcopt.kernels.rows import (
+    CACHED_NUMBERS,
     COLD,
     GAP_SEEN,
     HOT,
     LOSS_PAID,
+    STATE_AHEAD,
     Rows,
     View,
     add,
@@ -26,6 +28,7 @@ from hpcopt.kernels.rows import (
     prefetch_entries,
     prefetch_numbers,
     prefetch_state,
+    row_at,
     segment,
 )
 from hpcopt.problems.loss import LossCall
@@ -74,10 +77,14 @@ class DualRule(NamedTuple):
         """For one class and weights that are v itself. A batch's losses and steps take vector instructions."""
         targets, shares, slopes, margins = _lines(self.scratch, view.thread)
         gap, paid, ahead = 0.0, 0.0, (np.int64(-1), np.int64(0))
+        # Where the margins wait for weights, the rows are loaded during the steps, when memory has nothing else to do.
+        wide = layout != _DENSE and view.cold.size > CACHED_NUMBERS
         for leader in range(first, last, self.batch):
             size = min(self.batch, last - leader)
             for k in range(size):
-                ahead = self.look_ahead(rows, view, order, leader + k, ahead, layout == _DENSE)
+                prefetch_state(rows, view, row_at(order, leader + k + STATE_AHEAD))
+                if not wide:
+                    ahead = self.look_ahead(rows, order, leader + k, ahead, layout == _DENSE)
                 i = np.uint64(order[np.uint64(leader + k)])
                 margin = self.margin_of(rows, view, i, layout)
                 margins[k], margins[size + k] = margin, self.stiffness[i]
@@ -88,6 +95,8 @@ class DualRule(NamedTuple):
                 paid += self.losses.over_pointers(targets, shares, margins, ahead_by(margins, 2 * size), size, 1)
             gap += self.ascend.over_pointers(targets, shares, margins, slopes, size, 1)
             for k in range(size):
+                if wide:
+                    ahead = self.look_ahead(rows, order, leader + k + self.batch, ahead, False)
                 i = np.uint64(order[np.uint64(leader + k)])
                 amount, self.slopes[i, 0] = (self.slopes[i, 0] - slopes[k]) * (shares[k] * self.scale), slopes[k]
                 if amount != 0:
@@ -124,7 +133,8 @@ class DualRule(NamedTuple):
         hot = self.frozen if self.frozen.size else view.hot
         seen = View(hot, view.cold, view.shared, view.margins, view.slopes, view.totals, view.thread)
         for k in range(first, last):
-            ahead, i = self.look_ahead(rows, view, order, k, ahead, False), order[k]
+            ahead, i = self.look_ahead(rows, order, k, ahead, False), order[k]
+            prefetch_state(rows, view, row_at(order, k + STATE_AHEAD))
             if self.plain:
                 load_margins(rows, seen, i, 0)
             else:
@@ -150,8 +160,8 @@ class DualRule(NamedTuple):
                     add_segment(rows, view, i, part, 0, view.slopes[0] * (self.gain if part == HOT else 1.0))
         view.totals[GAP_SEEN] += gap
 
-    def look_ahead(self, rows: Rows, view: View, order: Array, k: int, ahead: _Ahead, dense: bool) -> _Ahead:
-        """Start loading what the rows after the k-th need, unless the last call, which gave `ahead`, has done so."""
+    def look_ahead(self, rows: Rows, order: Array, k: int, ahead: _Ahead, dense: bool) -> _Ahead:
+        """Start loading the rows after the k-th, unless the last call, which gave `ahead`, has done so."""
         if k + _ROWS_AHEAD >= order.size:
             return ahead
         later, (group, loaded) = pointer_to(order, k), ahead
@@ -160,7 +170,6 @@ class DualRule(NamedTuple):
             prefetch_numbers(rows, far | 3)
             prefetch(self.slopes, (far | 3, 0))
             prefetch(self.stiffness, far | 3)
-        prefetch_state(rows, view, later[4])
         return far >> 2, prefetch_entries(rows, later[_ROWS_AHEAD // 3], loaded, dense)
 
     def add_to_all_classes(self, rows: Rows, view: View, i: int) -> None:
