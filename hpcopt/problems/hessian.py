@@ -4,8 +4,8 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import add_scaled, keep_loop_plain, pointer_to
-from hpcopt.kernels.jit import inline, kernel
-from hpcopt.kernels.rows import Rows, add_entries, four_at
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.rows import Rows, add_entries
 from hpcopt.problems.dense_products import DENSE_COST, add_outer_products, add_softmax_products
 from hpcopt.problems.design import Design
 from hpcopt.problems.terms import Evaluation, Terms
@@ -51,18 +51,6 @@ def gram(design: Design, per_row: Array) -> Array:
     return blocks.reshape(design.d * classes, -1)
 
 
-def solve_definite(matrix: Array, right: Array) -> Array:
-    """Solve with a positive semidefinite matrix whose diagonal is positive."""
-    scale, scaled = matrix.diagonal() ** -0.5, np.empty(matrix.shape)
-    _rescale(np.ascontiguousarray(matrix), scale, 1e-14 * right.size, scaled)
-    solution = right * scale
-    try:
-        solve_factored(np.linalg.cholesky(scaled), solution)
-    except np.linalg.LinAlgError:  # rounding has made it indefinite
-        solution[:] = np.linalg.solve(scaled, solution)
-    return solution * scale
-
-
 def hessian_passes(problem: Terms) -> float:
     """Return about how many passes over the data a Hessian and its factors cost."""
     design, size = problem.design, problem.design.layout.features * problem.classes
@@ -94,54 +82,6 @@ def _squared_lengths(bounds: Array) -> float:
     for p in range(np.uint64(2), np.uint64(bounds.size), np.uint64(2)):
         total += np.float64(np.int64(bounds[p] - bounds[p - np.uint64(2)])) ** 2
     return total
-
-
-@kernel
-def solve_factored(lower: Array, vector: Array) -> None:
-    """Multiply `vector` by the inverse of lower·lowerᵀ. Four rows at once share the loads and stores of the vector."""
-    blocked = vector.size // 4 * 4
-    for i in range(0, blocked, 4):
-        a, b, c, d = lower[i], lower[i + 1], lower[i + 2], lower[i + 3]
-        p = q = r = s = 0.0
-        for j in range(np.uint64(i)):
-            p, q, r, s = p + a[j] * vector[j], q + b[j] * vector[j], r + c[j] * vector[j], s + d[j] * vector[j]
-        for k, known in enumerate((p, q, r, s)):
-            _eliminate(lower[i + k], vector, i, i + k, known)
-    for i in range(blocked, vector.size):
-        _eliminate(lower[i], vector, 0, i, 0.0)
-    for i in range(vector.size - 1, blocked - 1, -1):
-        _substitute(lower[i], vector, 0, i)
-    for i in range(blocked - 4, -1, -4):
-        a, b, c, d = lower[i], lower[i + 1], lower[i + 2], lower[i + 3]
-        for k in range(i + 3, i - 1, -1):
-            _substitute(lower[k], vector, i, k)
-        p, q, r, s = four_at(vector, np.uint64(i))
-        for j in range(np.uint64(i)):
-            vector[j] -= p * a[j] + q * b[j] + r * c[j] + s * d[j]
-
-
-@inline
-def _eliminate(line: Array, vector: Array, first: int, i: int, known: float) -> None:
-    for j in range(np.uint64(first), np.uint64(i)):
-        keep_loop_plain()
-        known += line[j] * vector[j]
-    vector[i] = (vector[i] - known) / line[i]
-
-
-@inline
-def _substitute(line: Array, vector: Array, first: int, i: int) -> None:
-    value = vector[i] = vector[i] / line[i]
-    for j in range(np.uint64(first), np.uint64(i)):
-        keep_loop_plain()
-        vector[j] -= value * line[j]
-
-
-@kernel
-def _rescale(matrix: Array, scale: Array, shift: float, scaled: Array) -> None:
-    for j in range(scale.size):
-        for k in range(scale.size):
-            scaled[j, k] = matrix[j, k] * scale[k] * scale[j]
-        scaled[j, j] += shift
 
 
 # Both kernels add each pair of a row's entries once, in either order, and halve the diagonal.

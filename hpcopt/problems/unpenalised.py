@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.cholesky import solve_definite
 from hpcopt.problems.columns import Sample
-from hpcopt.problems.hessian import gram, hessian_passes, solve_definite
+from hpcopt.problems.hessian import gram, hessian_passes
 from hpcopt.problems.penalty import itemised
 from hpcopt.problems.terms import Terms
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
+from hpcopt.kernels.cholesky import solve_definite
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound, penalty_gap
-from hpcopt.problems.hessian import solve_definite
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.terms import Evaluation
 from hpcopt.solvers.engine import Engine

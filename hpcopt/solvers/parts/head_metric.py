@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.cholesky import lower_factor, solve_factored
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import COLD, HOT, Rows, row_of
 from hpcopt.problems.design import Design
-from hpcopt.problems.hessian import solve_factored
 from hpcopt.problems.spectrum import sketch
 
 _BLOCK = 500  # with a power of two, the columns of its matrix would collide in the cache
@@ -113,7 +113,8 @@ class HeadMetric:
         diagonal = 1 + _NESTING * diagonal if block.size else np.maximum(diagonal, 1.0)
         block[np.diag_indices(len(block))] += 1 + 1e-12 * block.diagonal()
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
-        factor = np.linalg.cholesky(block).astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
+        lower = np.tril(lower_factor(block, np.ones(len(block)), 0.0)[: len(block), : len(block)])
+        factor = lower.astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
         return Inverse((1.0 if free is None else free) / diagonal, factor, np.empty((0, self.size)))
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.cholesky import solve_definite
 from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import kernel
-from hpcopt.problems.hessian import solve_definite
 from hpcopt.problems.penalty import Penalty
 
 
