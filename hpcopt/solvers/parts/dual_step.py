@@ -7,7 +7,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
-from hpcopt.kernels.jit import inline, kernel, struct
+from hpcopt.kernels.jit import inline, struct
 from hpcopt.kernels.rows import (
     CACHED_NUMBERS,
     COLD,
@@ -242,25 +242,3 @@ def _dot_dense(weights: Any, values: Any, size: Any) -> float:
 def _add_dense(weights: Any, values: Any, size: Any, amount: float) -> None:
     for j in range(size):
         weights[j] += amount * values[j]
-
-
-@kernel
-def free_shortfalls(targets: Array, slopes: Array, margins: Array) -> tuple[float, float]:
-    """Return the sum of (1 − y·m)² over the hinge's rows whose dual variable is off its bounds, and their number."""
-    squares = count = 0.0
-    for i in range(targets.size):
-        free = (slopes[i, 0] != 0) & (abs(slopes[i, 0]) != 1)
-        squares += (1 - targets[i] * margins[i]) ** 2 * free
-        count += free
-    return squares, count
-
-
-@kernel
-def keep_unsettled(targets: Array, slopes: Array, margins: Array, safety: float, kept: Array) -> int:
-    """List all rows but those that their margin holds at a bound by over `safety`. Return how many."""
-    count = 0
-    for i in range(targets.size):
-        shortfall = 1 - targets[i] * margins[i]
-        kept[np.uint64(count)] = i
-        count += 1 - (((slopes[i, 0] == 0) & (shortfall < -safety)) | ((abs(slopes[i, 0]) == 1) & (shortfall > safety)))
-    return count

@@ -25,7 +25,7 @@ from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.combining import undoing
 from hpcopt.solvers.parts.dual_batch import harmless_batch
-from hpcopt.solvers.parts.dual_step import DualRule, free_shortfalls, keep_unsettled, new_scratch
+from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
 from hpcopt.solvers.parts.dual_tuning import (
     BLOCKED_ENTRIES,
     DualTuning,
@@ -34,6 +34,7 @@ from hpcopt.solvers.parts.dual_tuning import (
     relaxation,
 )
 from hpcopt.solvers.parts.row_solver import StochasticSolver
+from hpcopt.solvers.parts.unsettled import Unsettled
 from hpcopt.solvers.spec import Needs
 
 _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
@@ -62,6 +63,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.seen_gaps = np.zeros(3)  # the rows' mean gap in the last two whole passes and the current one
         self.last_margins = np.zeros((len(self.slopes), int(problem.loss.name == "hinge")))
         self.short_epochs, self.short_passes = 0.0, 0  # since the last pass over all rows
+        self._unsettled = Unsettled(self.design.team)
         self._scale = 1 / (problem.penalty.l2 * self.design.n)
         self._shrinkage = problem.penalty._replace(l1=problem.penalty.l1 / problem.penalty.l2, l2=0.0)
         self.lag: Array = np.zeros(self.table.shape)  # v less the table, true where this rank owns the feature
@@ -171,13 +173,11 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             return None
         if self.short_epochs >= _SHORT_EPOCHS or self.short_passes >= _SHORT_PASSES:
             self.short_epochs, self.short_passes = 0.0, 0
+            self._unsettled.forget()
             return None
-        design, state = self.design, (self.design.rows.targets, self.slopes, self.last_margins.reshape(-1))
-        # The free rows' margins would all be 1 at the optimum, so their scatter shows how far margins may still move.
-        squares, free = design.team.reduce(np.array(free_shortfalls(*state)))
-        rows = np.empty(len(self.slopes), np.int64)
-        count = keep_unsettled(*state, 2 * math.sqrt(squares / free) if free else math.inf, rows)
-        rows = rows[self.shuffled(count, round(self.position))]
+        design = self.design
+        rows = self._unsettled.rows(design.rows.targets, self.slopes, self.last_margins.reshape(-1))
+        rows = rows[self.shuffled(rows.size, round(self.position))]
         epochs = float(design.team.reduce(np.array([rows.size]))[0]) / design.n
         totals = self.run_rows(rows, 1.0)  # these rows carry all of a pass's changes, so they need all its exchanges
         self.position += 1
