@@ -4,7 +4,6 @@ import math
 import resource
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,8 +32,8 @@ def poll_rows(design: Design, exchange_rows: float) -> int:
 
 def peak_memory() -> int:
     """Return this process's peak resident bytes. Linux's own count for `getrusage` can begin at its parent's."""
-    with suppress(OSError, IndexError):
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    with suppress(OSError, IndexError), open("/proc/self/status", "rb", buffering=0) as status:
+        return 1024 * int(status.read().split(b"VmHWM:")[1].split(maxsplit=1)[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -137,6 +138,7 @@ def _cpus_left_idle(neighbours: list[frozenset[int]]) -> int:
     return 0
 
 
+@cache
 def _cpu_quota() -> float:
     """Return a container's limit on CPU time, in CPUs."""
     with suppress(OSError, ValueError):
