@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.datasets.coding.unseen import drop_unseen
+from hpcopt.datasets.full_rows import full_indices
 from hpcopt.datasets.shard import Coding, Shard
 from hpcopt.datasets.vectors import labels_of, numbers_of, refuse_masked
 from hpcopt.errors import InputError
@@ -73,7 +74,8 @@ def shard_of(
             found.settings | {"features": max(widths)} | ({"offsets": True} if any(shifted) else {}), found.tables
         ),
         source="X",
-        nonzeros=arrays[3] if len(arrays) > 3 else None,
+        nonzeros=arrays[3] if len(arrays) > 3 and arrays[3].sum() < arrays[2].size else None,
+        dense_indices=arrays[1] if len(arrays) > 3 else None,
     )
     if coding and found is coding:
         drop_unseen(shard, "labelled", 0, team)
@@ -100,7 +102,7 @@ def is_frame(X: Any) -> bool:
 def _entries(
     X: Any, options: ReadOptions, model: Coding | None, team: Team, keep_zeros: bool
 ) -> tuple[tuple[Array, ...], Coding]:
-    """Return X's CSR arrays, followed by a `Shard`'s `nonzeros` if it has them; and their coding."""
+    """Return X's CSR arrays, followed by the `nonzeros` of a dense array; and their coding."""
     chosen = [name for name in _FRAME_OPTIONS if getattr(options, name)]
     tables: dict[str, Array] = {}
     shapes = team.gather([str(name) for name in X.columns] if is_frame(X) else None)
@@ -163,13 +165,12 @@ def _from_sparse(X: Any, team: Team) -> tuple[Array, ...]:
 
 
 def csr_of_array(X: Array, keep_zeros: bool = False) -> tuple[Array, ...]:
-    """Return the CSR arrays of a contiguous matrix, and then its `nonzeros` if zeros are left in."""
+    """Return the CSR arrays of a contiguous matrix, and then its `nonzeros` if it is taken as it stands."""
     (rows, width), nonzeros = X.shape, np.zeros(X.shape[1], np.int64)
     _count_entries(X, nonzeros)
     indptr, entries = np.arange(rows + 1) * width, int(nonzeros.sum())
     if entries >= (_FULL_ENOUGH if keep_zeros else 1) * X.size:
-        arrays = indptr, np.tile(np.arange(width, dtype=np.uint32), rows), X.reshape(-1)
-        return arrays if entries == X.size else (*arrays, nonzeros)
+        return indptr, full_indices(rows, width), X.reshape(-1), nonzeros
     values, indices = np.empty(entries + 1, X.dtype), np.empty(entries + 1, np.uint32)
     _list_entries(X, indptr, indices, values)
     return indptr, indices[:-1], values[:-1]

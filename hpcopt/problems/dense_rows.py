@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcopt.arrays import Array, release
+from hpcopt.datasets.full_rows import full_indices
 from hpcopt.datasets.shard import Shard
 from hpcopt.kernels.jit import kernel
 from hpcopt.problems.renumber import row_ranges
@@ -18,7 +19,8 @@ _BLOCK_NUMBERS = 1 << 17  # stay in the cache between two products
 def is_dense(shard: Shard, team: Team) -> bool:
     """It is collective."""
     full = shard.values.size == shard.rows * shard.features > 0
-    return team.combined(full and _in_order(shard.indices, shard.features), "min") > 0
+    known = shard.indices is shard.dense_indices
+    return team.combined(full and (known or _in_order(shard.indices, shard.features)), "min") > 0
 
 
 def dense_rows(
@@ -33,10 +35,10 @@ def dense_rows(
             if shard.disposable:
                 release(source[: first + step])
     indices = shard.indices
-    if reserved or not indices.flags.writeable:
+    if reserved or shard.disposable or not indices.flags.writeable:
         if shard.disposable:
             release(indices)
-        indices = np.tile(np.arange(width, dtype=np.uint32), rows)
+        indices = full_indices(rows, width)
     bounds, norms = np.repeat(np.arange(rows + 1, dtype=np.uint64) * np.uint64(width), 2)[:-1], np.empty((rows, 2))
     bounds[1::2] += np.uint64(hot)
     team.map(lambda part: _norms(matrix, hot, *part, norms), row_ranges(shard.indptr // 8, team.threads))

@@ -5,6 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 
+from hpcopt.datasets.full_rows import full_indices
+from hpcopt.runtime.live import peak_memory
 from hpcopt.team import share
 from tests.support.launch import on_ranks
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, quiet_solve
@@ -59,6 +61,26 @@ def test_kept_zeros_do_not_count_as_entries():
     dense, sparse = (quiet_solve(rows, y) for rows in (X.toarray(), X))
     assert np.array_equal(dense.datasets["sparsity/frequency"], sparse.datasets["sparsity/frequency"])
     assert dense.attributes["data"]["entries"] == X.nnz
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (5, 1), (400_000, 1), (9001, 300), (4100, 77), (70, 4096), (3, 70_001)])
+def test_the_indices_of_full_rows_act_as_an_array_of_their_own(shape):
+    indices, expected = full_indices(*shape), np.tile(np.arange(shape[1]), shape[0])
+    indices[:5] = expected[:5] = 9
+    assert np.array_equal(indices, expected)
+
+
+def _bytes_beside_a_tall_array(team, dtype):
+    X = np.random.default_rng(0).random((20_000, 500), dtype)
+    quiet_solve(X[:3000], X[:3000, 0], loss="squared", solver="lbfgs", max_epochs=3)
+    before = peak_memory()
+    quiet_solve(X, X[:, 0], loss="squared", solver="lbfgs", max_epochs=3)
+    assert peak_memory() - before < X.size
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_tall_array_needs_no_memory_for_indices(dtype):
+    on_ranks(_bytes_beside_a_tall_array, dtype, ranks=1)
 
 
 def _full_rows_on_each_rank(team):
