@@ -53,9 +53,7 @@ def solve(
     reporter = Reporter()
     with ending_together(comm) as team:
         checked, read_held_out = checked_arguments(Options, options, y, validation, team)
-        read = partial(
-            shard_of, X, y, sample_weight, team, offset, options=checked, keep_zeros=zeros_may_stay(checked, team)
-        )
+        read = partial(shard_of, X, y, sample_weight, team, offset, options=checked, keep_zeros=zeros_may_stay(checked))
         result = fit(read, checked, team, reporter, whole_model=whole_model, read_held_out=read_held_out)
     if team.rank == 0 and (checked.tol > 0 or result.status != "budget") and (warning := outcome_warning(result)):
         reporter.warning(warning)

@@ -17,6 +17,7 @@ from hpcopt.team import Team, share
 
 _MOST_FEATURES = 2**31 - 1
 _FULL_ENOUGH = 0.35
+_SAMPLED_ENTRIES, _STRIDE = 1024, 2_654_435_761  # a prime, so that the sample meets all columns
 _FRAME_OPTIONS = ("categorical", "interactions", "ignore_columns", "hash_bits")
 # What a file holds in columns, Python passes beside X.
 _ARGUMENTS = {
@@ -41,7 +42,7 @@ def shard_of(
     """Every rank passes its own rows. `y`, `weights` and `offsets` may be None.
 
     A frame is coded as a table is: by the `options` that concern columns, or by a model's `coding`. With `keep_zeros`,
-    an array that is full enough for dense products is taken as it stands.
+    arrays are taken as they stand if all ranks' are full enough for dense products.
     """
     arrays, found = _entries(X, options or ReadOptions(), coding, team, keep_zeros)
     rows, features = arrays[0].size - 1, found.settings["features"]
@@ -74,7 +75,7 @@ def shard_of(
             found.settings | {"features": max(widths)} | ({"offsets": True} if any(shifted) else {}), found.tables
         ),
         source="X",
-        nonzeros=arrays[3] if len(arrays) > 3 and arrays[3].sum() < arrays[2].size else None,
+        nonzeros=arrays[3] if len(arrays) > 3 and arrays[3].min() < sum(counts) else None,
         dense_indices=arrays[1] if len(arrays) > 3 else None,
     )
     if coding and found is coding:
@@ -102,7 +103,7 @@ def is_frame(X: Any) -> bool:
 def _entries(
     X: Any, options: ReadOptions, model: Coding | None, team: Team, keep_zeros: bool
 ) -> tuple[tuple[Array, ...], Coding]:
-    """Return X's CSR arrays, followed by the `nonzeros` of a dense array; and their coding."""
+    """Return X's CSR arrays, followed by all ranks' `nonzeros` if zeros are kept; and their coding."""
     chosen = [name for name in _FRAME_OPTIONS if getattr(options, name)]
     tables: dict[str, Array] = {}
     shapes = team.gather([str(name) for name in X.columns] if is_frame(X) else None)
@@ -121,8 +122,10 @@ def _entries(
         raise InputError(f"{chosen[0] if chosen else 'a model with categories'} needs X as a pandas or Polars frame")
     with team.together():
         X = _checked(X)
-        arrays = csr_of_array(X, keep_zeros) if isinstance(X, np.ndarray) else _from_sparse(X, team)
-    return arrays, Coding({"features": X.shape[1]}, tables)
+        arrays = () if isinstance(X, np.ndarray) else _from_sparse(X, team)
+    if keep_zeros and all(widths := team.gather(0 if arrays else _width_if_full(X))) and len(set(widths)) == 1:
+        arrays = *_as_it_stands(X), team.reduce(_nonzeros(X))
+    return arrays or csr_of_array(X), Coding({"features": X.shape[1]}, tables)
 
 
 def _checked(X: Any) -> Any:
@@ -164,16 +167,28 @@ def _from_sparse(X: Any, team: Team) -> tuple[Array, ...]:
     return _plain(matrix.indptr, np.int64), _unsigned(matrix), matrix.data[: matrix.indptr[-1]]
 
 
-def csr_of_array(X: Array, keep_zeros: bool = False) -> tuple[Array, ...]:
-    """Return the CSR arrays of a contiguous matrix, and then its `nonzeros` if it is taken as it stands."""
-    (rows, width), nonzeros = X.shape, np.zeros(X.shape[1], np.int64)
-    _count_entries(X, nonzeros)
-    indptr, entries = np.arange(rows + 1) * width, int(nonzeros.sum())
-    if entries >= (_FULL_ENOUGH if keep_zeros else 1) * X.size:
-        return indptr, full_indices(rows, width), X.reshape(-1), nonzeros
+def csr_of_array(X: Array) -> tuple[Array, ...]:
+    """Return the CSR arrays of a contiguous matrix."""
+    if (entries := int(_nonzeros(X).sum())) == X.size:
+        return _as_it_stands(X)
     values, indices = np.empty(entries + 1, X.dtype), np.empty(entries + 1, np.uint32)
-    _list_entries(X, indptr, indices, values)
+    _list_entries(X, indptr := np.zeros(len(X) + 1, np.int64), indices, values)
     return indptr, indices[:-1], values[:-1]
+
+
+def _as_it_stands(X: Array) -> tuple[Array, ...]:
+    return np.arange(len(X) + 1) * X.shape[1], full_indices(*X.shape), X.reshape(-1)
+
+
+def _width_if_full(X: Array) -> int:
+    """Return 0 unless a sample shows that dense products would be the faster."""
+    sample = X.reshape(-1)[np.arange(_SAMPLED_ENTRIES if X.size else 0) * _STRIDE % max(X.size, 1)]
+    return X.shape[1] if np.count_nonzero(sample) > _FULL_ENOUGH * sample.size else 0
+
+
+def _nonzeros(X: Array) -> Array:
+    _count_entries(X, nonzeros := np.zeros(X.shape[1], np.int64))
+    return nonzeros
 
 
 @kernel

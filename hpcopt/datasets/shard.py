@@ -44,7 +44,7 @@ class Shard:
     source: str = "the data"  # names the input in messages
     disposable: bool = False  # nobody else holds `indices` and `values`, so a copy may release them as it goes
     offsets: Array | None = None  # float64, (rows,), added to the margins; None on all ranks or on none
-    nonzeros: Array | None = None  # of each feature, where the rows are a dense array with zeros left in
+    nonzeros: Array | None = None  # of each feature over all ranks, where zeros are left in a dense array
     dense_indices: Array | None = None  # while they are its `indices`, every row holds the same features in order
 
     @property

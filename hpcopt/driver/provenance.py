@@ -18,7 +18,7 @@ def identify_data(shard: Shard, team: Team, dtype: str | None, hashed: bool) -> 
         "source": shard.source,
         "rows": shard.total_rows,
         "features": shard.features,
-        "entries": int(team.combined(shard.indptr[-1] if shard.nonzeros is None else shard.nonzeros.sum())),
+        "entries": int(team.combined(shard.indptr[-1]) if shard.nonzeros is None else shard.nonzeros.sum()),
         "dtype": dtype or shard.values.dtype.name,
         "fingerprint": fingerprint(shard, team) if hashed else None,
     }

@@ -46,10 +46,10 @@ def spread_problem(shard: Shard, options: Options, team: Team) -> Problem:
     return build_problem(shard, options, team, spread)
 
 
-def zeros_may_stay(options: Options, team: Team) -> bool:
-    """Stored zeros change the features' counts, which set sparse steps, the ranks' layout and a checkpoint's order."""
+def zeros_may_stay(options: Options) -> bool:
+    """Stored zeros change the features' counts, which set sparse steps and a checkpoint's order."""
     by_products = options.solver in ("auto", "dual-cd", "lbfgs", "newton", "row-space", "multipliers", "working-set")
-    return by_products and options.problem == "linear" and team.size == 1 and options.out is None
+    return by_products and options.problem == "linear" and options.out is None
 
 
 def haste_for(rank_entries: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.datasets.full_rows import full_indices
 from hpcopt.kernels.buffering import Buffering
 from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import inline, kernel
@@ -46,10 +47,32 @@ def restricted(problem: LinearProblem, features: Array) -> Restriction:
 
     Ranks give the same choice, each as far as it holds the features.
     """
-    design, rows = problem.design, problem.design.rows
+    design = problem.design
     layout, places = _layout_of(design, features)
+    smaller = problem.variant()
+    smaller.design = part = copy.copy(design)
+    if design.dense is not None and np.array_equal(places, np.arange(layout.counts.size)):
+        part.rows = _dense_columns(design.rows, design.dense, features)
+        part.dense_indices = part.rows.indices
+    else:
+        part.rows = _sparse_columns(design, features, places)
+    part.layout, bounds = layout, part.rows.bounds
+    part.entries, part.ranges = int(design.team.combined(bounds[-1])), row_ranges(bounds[::2], design.team.threads)
+    part.buffering = Buffering(part.d, design.buffering.block)
+    smaller.penalty = _penalty_of(problem, Restriction(smaller, features, places))
+    vars(smaller).pop("spectrum", None)
+    return Restriction(smaller, features, places)
+
+
+def _dense_columns(rows: Rows, matrix: Array, features: Array) -> Rows:
+    bounds = np.repeat(np.arange(len(matrix) + 1, dtype=np.uint64) * np.uint64(features.size), 2)[1:]
+    values = matrix.take(features, axis=1, mode="clip").reshape(-1)
+    return rows._replace(bounds=bounds, indices=full_indices(len(matrix), features.size), values=values)
+
+
+def _sparse_columns(design: Design, features: Array, places: Array) -> Rows:
     # Frequent features come first in every row, so a set of only those never needs the rest of the row.
-    parts = 1 if features.max(initial=0) < design.buffering.hot else 2
+    rows, parts = design.rows, 1 if features.max(initial=0) < design.buffering.hot else 2
     numbers = np.full(design.buffering.hot if parts == 1 else design.d, _DROPPED)
     numbers[features] = places
     bounds = np.zeros_like(rows.bounds)
@@ -58,15 +81,7 @@ def restricted(problem: LinearProblem, features: Array) -> Restriction:
     indices, values = np.empty(bounds[-1], np.uint32), np.empty(bounds[-1], rows.values.dtype)
     kept = rows._replace(bounds=bounds, indices=indices, values=values)
     design.map(lambda first, last: _copy(rows, numbers, first, last, kept))
-
-    smaller = problem.variant()
-    smaller.design = part = copy.copy(design)
-    part.rows, part.layout = kept, layout
-    part.entries, part.ranges = int(design.team.combined(bounds[-1])), row_ranges(bounds[::2], design.team.threads)
-    part.buffering = Buffering(part.d, design.buffering.block)
-    smaller.penalty = _penalty_of(problem, Restriction(smaller, features, places))
-    vars(smaller).pop("spectrum", None)
-    return Restriction(smaller, features, places)
+    return kept
 
 
 def _penalty_of(problem: LinearProblem, part: Restriction) -> Penalty:

@@ -40,7 +40,7 @@ class Condensed:
         units = np.where(deviations > 0, deviations, 1.0)
         arms = _root(covariance / units / units[:, None]).T * (math.sqrt(mean.size) * deviations)
         rows = np.vstack([mean + arms, mean - arms])
-        indptr, indices, values = csr_of_array(rows[:, :-1].copy())[:3]
+        indptr, indices, values = csr_of_array(rows[:, :-1].copy())
         self.shard = dataclasses.replace(
             shard,
             indptr=indptr,

@@ -93,7 +93,7 @@ class _LinearModel(BaseEstimator):
             given["l2"] = 1 / weights.sum()
         given |= {"loss": loss, "intercept": self.fit_intercept, **own, **(self.solver_options or {})}
         options, team = build(Options, given), Team()
-        shard = shard_of(X, y, weights, team, offset, keep_zeros=zeros_may_stay(options, team))
+        shard = shard_of(X, y, weights, team, offset, keep_zeros=zeros_may_stay(options))
         if self.coef_names_ is not None:  # by which factors and bounds may be given
             shard.coding.tables = {"roles": np.arange(X.shape[1]), "header": self.coef_names_.astype(str)}
         result = fit(lambda: shard, options, team, Reporter())

@@ -83,14 +83,25 @@ def test_a_tall_array_needs_no_memory_for_indices(dtype):
     on_ranks(_bytes_beside_a_tall_array, dtype, ranks=1)
 
 
-def _full_rows_on_each_rank(team):
-    X, y = make_data(density=1.0)
-    X, own = X.toarray() + 0.01, slice(*share(y.size, team.rank, team.size))
-    problem = {"l2": 0.01, "intercept": True}
-    for solver in ("auto", "dual-cd", "lbfgs"):
-        result = quiet_solve(X[own], y[own], comm=team.comm, solver=solver, tol=1e-7, **problem)
-        assert_certified(result, X, y, cvxpy_optimum(X, y, **problem), 1e-7, **problem)
+def _arrays_on_ranks(team):
+    X, y = make_data(density=0.7)
+    own, problem = slice(*share(y.size, team.rank, team.size)), {"l2": 0.01, "intercept": True}
+    frequencies = quiet_solve(X, y, **problem).datasets["sparsity/frequency"]
+    full, holed = X.toarray() + 0.01, X.toarray()
+    for rows, given in ((full, full[own]), (holed, holed[own]), (holed, X[own] if team.rank else holed[own])):
+        optimum = cvxpy_optimum(rows, y, **problem)
+        for solver in ("auto", "dual-cd", "lbfgs"):
+            result = quiet_solve(given, y[own], comm=team.comm, solver=solver, tol=1e-7, **problem)
+            assert_certified(result, rows, y, optimum, 1e-7, **problem)
+            assert result.attributes["data"]["entries"] == np.count_nonzero(rows)
+            assert rows is full or np.array_equal(result.datasets["sparsity/frequency"], frequencies)
+    for shape in SHAPES:
+        X, y, problem, optimum = _case("lasso", shape)
+        own = slice(*share(y.size, team.rank, team.size))
+        mine = problem | {"sample_weight": problem["sample_weight"][own]}
+        result = quiet_solve(X[own], y[own], comm=team.comm, solver="working-set", tol=1e-7, **mine)
+        assert_certified(result, X, y, optimum, 1e-7, **problem)
 
 
-def test_full_rows_on_ranks():
-    on_ranks(_full_rows_on_each_rank, ranks=2)
+def test_arrays_on_ranks_with_or_without_zeros_or_beside_a_sparse_matrix():
+    on_ranks(_arrays_on_ranks, ranks=2)
