@@ -56,7 +56,8 @@ class Design:
         self.input_features = shard.features
         self.first_penalised = reserved = int(intercept)
         spread, dense = spread or Spread(team.size), is_dense(shard, team)
-        spread, self.nonzeros = spread._replace(mixed=spread.mixed and not dense), shard.nonzeros
+        # Dense rows stay as they stand, so all ranks must number their features in that order.
+        spread, self.nonzeros = spread._replace(mixed=False, whole=True) if dense else spread, shard.nonzeros
         self.layout, slots, new_numbers = number_features(shard, team, reserved, keep_unused, spread)
         waves = Waves(shard.rows, shard.indices.size, spread.mixed)
         shard = dataclasses.replace(shard, indices=slots)

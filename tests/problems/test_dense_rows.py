@@ -103,5 +103,16 @@ def _arrays_on_ranks(team):
         assert_certified(result, X, y, optimum, 1e-7, **problem)
 
 
+def _few_soft_rows(team):
+    rng = np.random.default_rng(0)
+    X, y, own = rng.standard_normal((12, 5000)) / 70, rng.standard_normal(12), slice(*share(12, team.rank, team.size))
+    result = quiet_solve(X[own], y[own], comm=team.comm, loss="squared", l2=3.0, solver="dual-cd", tol=1e-12)
+    np.testing.assert_allclose(result.coef, X.T @ np.linalg.solve(X @ X.T + 36 * np.eye(12), y), atol=1e-7)
+
+
+def test_dense_features_that_travel_seldom_keep_their_order():
+    on_ranks(_few_soft_rows, ranks=2)
+
+
 def test_arrays_on_ranks_with_or_without_zeros_or_beside_a_sparse_matrix():
     on_ranks(_arrays_on_ranks, ranks=2)
