@@ -6,7 +6,6 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import Rows
 from hpcopt.problems.design import Design
-from hpcopt.team import share
 
 # What a product's multiplication costs, beside that of a sparse kernel.
 DENSE_COST = 1 / 16
@@ -44,22 +43,27 @@ def add_softmax_products(design: Design, slopes: Array, first: int, last: int, h
 
 
 def row_products(design: Design) -> Array:
-    """Return a_i·a_k for this rank's rows, without the intercept: (rows, rows)."""
-    rows, matrix, threads = design.rows.targets.size, design.dense, design.team.threads
+    """Return a_i·a_k for all ranks' rows in rank order, without the intercept. Every rank holds every feature."""
+    team, products = design.team, np.zeros((design.n, design.n))
+    step = max(_WIDE_NUMBERS // design.n, 1) * team.size
+    for start in range(design.first_penalised, design.d, step):
+        block = _share_of_columns(design, start, min(start + step, design.d))
+        for own in team.map(lambda part: part @ part.T, np.array_split(block, team.threads, axis=1)):
+            products += own
+    return team.reduce(products)
 
-    def of_columns(thread: int) -> Array:
-        first, last = np.add(share(design.d - design.first_penalised, thread, threads), design.first_penalised)
-        products, step = np.zeros((rows, rows)), max(_WIDE_NUMBERS // rows // threads, 1)
-        for start in range(first, last, step):
-            end = min(start + step, last)
-            if matrix is None:
-                block = _block(design, np.arange(rows), np.ones(rows), start, end)
-            else:
-                block = matrix[:, start:end].astype(np.float64, copy=False)
-            products += block @ block.T
-        return products
 
-    return sum(design.team.parallel(of_columns), np.zeros(1))
+def _share_of_columns(design: Design, start: int, end: int) -> Array:
+    """Return this rank's share of some columns, with all ranks' rows."""
+    rows, team = design.rows.targets.size, design.team
+    if design.dense is None:
+        block = _block(design, np.arange(rows), np.ones(rows), start, end)
+    else:
+        block = design.dense[:, start:end].astype(np.float64, copy=False)
+    if team.size == 1:
+        return block
+    parts = np.array_split(block, team.size, axis=1)
+    return np.concatenate(team.swap([part.flatten() for part in parts])).reshape(design.n, parts[team.rank].shape[1])
 
 
 def _block(design: Design, chosen: Array, scales: Array, start: int, end: int) -> Array:

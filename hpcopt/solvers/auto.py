@@ -18,6 +18,7 @@ from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 _TRIFLING_OPERATIONS = 1e6
 # What `dual-cd` or `lbfgs` typically costs, in passes: on many rows of few features, and on few rows.
 _CROWDED_PASSES, _FEW_ROWS_PASSES = 40, 30
+_WORKING_SET_PASSES = 100  # on ranks, with the copies of dense columns
 _HESSIANS = 4  # that `newton` forms in all, since it takes in only the rows that have changed
 _TOO_HARD_BY_ROWS = 1e6
 _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as one with a corner
@@ -57,8 +58,11 @@ class _Choice:
         self.trifling = self.newton_passes * design.entries * problem.classes < _TRIFLING_OPERATIONS
 
     def stages(self) -> list[Stage]:
-        alone = self.ranks == 1 and not self.problem.loss.own_address
-        few_rows = alone and row_space_passes(self.problem) < min(6 * (1 + self.hardness), _FEW_ROWS_PASSES)
+        design = self.problem.design
+        # It needs whole models, which real ranks hold anyway where the rows are dense.
+        whole = self.ranks == 1 or (self.ranks == design.team.size and design.dense is not None)
+        rivals = min(6 * (1 + self.hardness), _FEW_ROWS_PASSES)
+        few_rows = whole and not self.problem.loss.own_address and row_space_passes(self.problem) < rivals
         return [Stage("row-space", "few rows, so their products are cheap")] * few_rows + self._in_all_features()
 
     def _in_all_features(self) -> list[Stage]:
@@ -115,6 +119,8 @@ class _Choice:
         if sparse and self.ranks == problem.classes == 1:
             # Coordinate descent needs few passes, whatever the hardness. On dense rows they lack the BLAS's speed.
             rivals = min(rivals, 15) if problem.design.dense is None else 30
+        elif sparse and self.ranks > 1 and problem.design.dense is not None:
+            rivals = max(rivals, _WORKING_SET_PASSES)
         if self.trifling or by_newton < rivals:
             return [newton, lbfgs]
         last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]

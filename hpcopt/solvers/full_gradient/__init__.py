@@ -76,7 +76,6 @@ SOLVERS = [
         losses=DUAL_LOSSES,
         l1=False,
         l2="needed",
-        ranks=False,
     ),
     SolverSpec(
         name="gd",

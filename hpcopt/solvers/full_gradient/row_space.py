@@ -1,6 +1,7 @@
 """For few rows and many features: solve in the span of the rows, where an L2 penalty puts the optimum.
 
 With A·Aᵀ = L·Lᵀ, the n × n matrix L gives the same problem as A. Its weights z stand for w = Aᵀ·L⁻ᵀ·z.
+Ranks share the products, and then each solves the small problem.
 """
 
 import copy
@@ -10,13 +11,11 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
-from hpcopt.kernels.buffering import Buffering
 from hpcopt.options.objective import CORNERED_LOSSES
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.dense_products import row_products
 from hpcopt.problems.design import Design
-from hpcopt.problems.features.census import Census, tally
-from hpcopt.problems.features.layout import Layout
+from hpcopt.problems.gathering import lone_design
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.solvers.catalog import find_solver
 from hpcopt.solvers.engine import Engine
@@ -25,6 +24,7 @@ from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.batch_solver import BatchSolver
 from hpcopt.solvers.parts.quadratic import Kinks, minimise_quadratic
 from hpcopt.solvers.parts.subproblem import MOST_ROWS, newton_passes
+from hpcopt.solvers.spec import Needs
 
 _FEW_WEIGHTS = 256  # an iteration of any solver then costs mostly the interpreter's time
 _CENTRES = 6
@@ -52,19 +52,23 @@ class RowSpace(BatchSolver):
         self._small, self._method = small, find_solver(smooth if problem.loss.smooth else "multipliers").load()
         self.bound = 0.0 if problem.loss.lower_bound == 0 else -math.inf
 
+    @classmethod
+    def needs(cls, options: Options) -> Needs:
+        return Needs(whole=True)
+
     def start(self, weights: Array | None) -> None:
         self.x = self.x if weights is None else weights.copy()
         self.epochs += 1  # for the rows' products
 
     def advance(self, until: float) -> None:
-        design, first = self.design, self.design.first_penalised
+        design, first, team = self.design, self.design.first_penalised, self.design.team
         inner = self._method(self._small, self.engine, self.options)
         if isinstance(inner, Multipliers) and self.problem.loss.name in CORNERED_LOSSES and self.epochs <= 1:
             inner.start_from_slopes(*self._dual_optimum())
         else:
             penalised = self.x.copy()
             penalised[:first] = 0
-            z = np.linalg.solve(self._factor, design.margins(penalised)) if penalised.any() else 0.0
+            z = np.linalg.solve(self._factor, team.concatenate(design.margins(penalised))) if penalised.any() else 0.0
             inner.start(np.vstack([self.x[:first], z + np.zeros((design.n, self.problem.classes))]))
         for _ in range(_ITERATIONS):
             objective, bound = inner.certify(inner.x)
@@ -73,10 +77,14 @@ class RowSpace(BatchSolver):
                 self.finished = True
                 break
             inner.advance(math.inf)
-        unweighted = design.rows._replace(weights=np.ones(design.n))
-        (plain := copy.copy(design)).rows = unweighted
-        weights = plain.correlate(np.linalg.solve(self._factor.T, inner.x[first:]) * design.n)
-        weights[:first] = inner.x[:first]
+        # Ranks on different CPUs may round differently, and must not drift apart.
+        shares, intercept, self.bound, self.finished = team.broadcast(
+            (np.linalg.solve(self._factor.T, inner.x[first:]), inner.x[:first], self.bound, self.finished)
+        )
+        own = design.rows.targets.size
+        (plain := copy.copy(design)).rows = design.rows._replace(weights=np.ones(own))
+        weights = plain.correlate(shares[sum(team.gather(own)[: team.rank]) :][:own] * design.n)
+        weights[:first] = intercept
         self.move_to(weights)
         self.epochs += 1
 
@@ -85,7 +93,7 @@ class RowSpace(BatchSolver):
 
         Any intercept is penalised around a centre that follows it, for a few rounds.
         """
-        design, loss, rows = self.design, self.problem.loss, self.design.rows
+        design, loss, rows = self.design, self.problem.loss, self._small.design.rows
         first, scale = design.first_penalised, 1 / (self.problem.penalty.l2 * design.n)
         low = -(1 + rows.targets) / 2 if loss.name == "hinge" else np.full(design.n, -loss.parameter)
         kinks = Kinks(np.zeros(design.n), low * rows.weights, (low + 1) * rows.weights)
@@ -105,17 +113,8 @@ class RowSpace(BatchSolver):
 
 
 def _triangular_design(design: Design, factor: Array) -> Design:
-    """Return a design whose rows are those of `factor`, each after the intercept's entry."""
+    """Return a lone rank's design whose rows are those of `factor`, each after the intercept's entry."""
     n, first = design.n, design.first_penalised
     full = np.column_stack([np.full((n, first), design.bias), factor])
     rows, columns = np.tril_indices(n, first, n + first)
-    ends = np.cumsum(np.bincount(rows)).astype(np.uint64)
-    counts = np.bincount(columns)
-    small = copy.copy(design)
-    bounds = np.concatenate([np.zeros(1, np.uint64), np.repeat(ends, 2)])
-    small.rows = design.rows._replace(bounds=bounds, indices=columns.astype(np.uint32), values=full[rows, columns])
-    census = Census(tally(counts[first:]), n)
-    small.layout = Layout(design.team, np.arange(n, dtype=np.uint32), counts, census, design.layout.spread)
-    small.entries, small.ranges, small.buffering = rows.size, [(0, n)], Buffering(n + first, design.buffering.block)
-    small.norms = np.column_stack([design.norms.sum(axis=1), np.zeros(n)])
-    return small
+    return lone_design(design, np.bincount(rows), columns.astype(np.uint32), full[rows, columns], np.bincount(columns))

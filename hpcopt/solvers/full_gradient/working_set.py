@@ -2,7 +2,8 @@
 
 Each round takes the features in use and those whose gradient comes nearest to breaking the L1 bound, copies their
 columns, and solves the small problem. One full gradient then certifies the answer or shows what is missing.
-A lone rank solves it by coordinate descent. Ranks, several classes and a user's loss take a full-gradient solver.
+A lone rank solves it by coordinate descent, and so does each of several where the columns are short. Other ranks,
+several classes and a user's loss take a full-gradient solver.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.column_store import ColumnStore
+from hpcopt.problems.gathering import gathered
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import itemised
 from hpcopt.problems.restriction import restricted
@@ -27,13 +29,16 @@ _FIRST_SIZE = 1000
 # A feature this close to the bound often crosses it once the others have moved. Coordinate descent can afford more,
 # since its sweeps pass over those that rest at zero.
 _NEAR, _NEAR_BY_COLUMNS = 0.7, 0.3
+_SHORT_COLUMN = 256  # entries; it costs less to send than its slopes would at each of some hundred passes
 _TINY_PENALTY, _EASING = 1e4, 5.0  # the strongest pull over the penalty; the penalty's fall from round to round
 
 
 class WorkingSet(BatchSolver):
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
-        self._coordinates = CoordinateDescent(problem) if suits_coordinates(problem, engine) else None
+        self._coordinates = (
+            CoordinateDescent(problem) if suits_coordinates(problem, engine.rank_level.workers) else None
+        )
         self._settled = self._following = False
         self._eased = math.inf  # the penalty of the last round, while it is above the problem's
 
@@ -119,9 +124,28 @@ class WorkingSet(BatchSolver):
             inner = solve_subproblem(self, self.problem, weights, gap, newton_up_to=4)
             return inner.x, inner.here
         small = restricted(self.problem, features)
-        inner = solve_subproblem(self, small.problem, small.narrowed(weights), gap, newton_up_to=4)
-        weights = small.widened(inner.x, self.design.d)
+        weights, solved = self._by_gathered_columns(small.problem, small.narrowed(weights), gap)
+        if not solved:
+            weights = solve_subproblem(self, small.problem, weights, gap, newton_up_to=4).x
+        weights = small.widened(weights, self.design.d)
         return weights, self.evaluate(weights)
+
+    def _by_gathered_columns(self, small: LinearProblem, weights: Array, gap: float) -> tuple[Array, bool]:
+        """Return the weights, and whether coordinate descent has taken them far enough."""
+        design, team = small.design, small.design.team
+        short = design.layout.whole and 0 < design.entries <= _SHORT_COLUMN * design.layout.features
+        if not (team.size > 1 and short and suits_coordinates(small, 1)):
+            return weights, False
+        lone = gathered(small)
+        coordinates, penalised = CoordinateDescent(lone), np.arange(design.first_penalised, design.d)
+        coordinates.models.store.fetch(penalised)
+        found = coordinates.descend(
+            lone.penalty, penalised, weights, lone.evaluate(weights), gap, most_passes(self, lone)
+        )
+        # Ranks on different CPUs may round differently, and must not drift apart.
+        weights, epochs, end = team.broadcast(found)
+        self.epochs += epochs * design.entries / self.design.entries
+        return weights, end != "stalled"
 
     def _any_wants_in(self, features: Array, evaluation: Evaluation) -> bool:
         pulls = self._pulls(evaluation.gradient)

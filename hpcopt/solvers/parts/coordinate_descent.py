@@ -15,7 +15,6 @@ from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 from hpcopt.problems.terms import Evaluation
-from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.parts.column_model import ModelSolver, Slopes, Step
 from hpcopt.solvers.parts.column_sweeps import Goal
 from hpcopt.solvers.parts.quadratic import Kinks, terms_of
@@ -29,10 +28,10 @@ _ROWS_FOR_THREADS = 100_000
 _ROUGH = 0.1
 
 
-def suits_coordinates(problem: LinearProblem, engine: Engine) -> bool:
+def suits_coordinates(problem: LinearProblem, ranks: int) -> bool:
     design = problem.design
     # Sweeps run on one thread, so many threads on much data are better spent on full gradients.
-    alone = engine.rank_level.workers == 1 and (design.team.threads <= 8 or design.entries < 10**7)
+    alone = ranks == 1 and (design.team.threads <= 8 or design.entries < 10**7)
     return alone and problem.classes == 1 and not problem.loss.own_address and problem.penalty.l1 > 0
 
 

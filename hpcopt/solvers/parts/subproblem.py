@@ -29,7 +29,7 @@ def row_space_passes(problem: LinearProblem) -> float:
         return math.inf
     product = design.n * design.d * ((design.dense is None) + DENSE_COST * design.n / 2)
     iterations = 10 * DENSE_COST * (design.n * classes) ** 3 if classes == 1 else 100 * design.n**2 * classes
-    return 2 + (product + iterations) / (2 * design.pass_work * classes)
+    return 2 + (product + design.team.size * iterations) / (2 * design.pass_work * classes)
 
 
 def most_passes(outer: BatchSolver, problem: LinearProblem) -> float:

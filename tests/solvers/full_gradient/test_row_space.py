@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 from hpcopt.problems.hessian import gram
 from tests.support.glm import glm_data, glm_optimum
+from tests.support.launch import on_ranks
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, quiet_solve
 from tests.support.stepping import dense_rows, started_solver
 
@@ -42,6 +43,46 @@ def test_the_softmax_of_sparse_rows_has_the_hessian_and_margins_of_the_formula(c
     exact = sum(np.kron(np.outer(a, a), np.diag(p) - np.outer(p, p)) for a, p in zip(A, shares, strict=True)) / 300
     np.testing.assert_allclose(here.margins, A @ weights, atol=1e-13)
     np.testing.assert_allclose(gram(solver.design, here.slopes), exact, atol=1e-15)
+
+
+def _shares_of(team, y):
+    """The second of three ranks has no rows."""
+    return slice(*[0, 7, *[7] * (team.size - 2), y.size][team.rank :][:2])
+
+
+def _spans_on_ranks(team, folder):
+    for loss in ("squared", "hinge", "quantile:0.3"):
+        X, y, offset, weights = glm_data(loss, rows=24, features=300)
+        own, problem = _shares_of(team, y), {"loss": loss, "l2": 0.3, "intercept": True}
+        optimum = glm_optimum(X, y, offset=offset, sample_weight=weights, **problem)
+        given = {"comm": team.comm, "offset": offset[own], "sample_weight": weights[own], "solver": "row-space"}
+        quiet_solve(X[own], y[own], out=(first := f"{folder}/{loss[:5]}.h5"), **given, **problem | {"l2": 3.0})
+        for init in (None, first):
+            result = quiet_solve(X[own], y[own], tol=1e-7, init=init, **given, **problem)
+            assert result.status == "converged" and result.objective == pytest.approx(optimum, rel=1e-6)
+    X, y = make_data("multinomial", rows=24, features=5000, density=0.6)
+    own, problem = slice(team.rank, None, team.size), {"loss": "multinomial", "l2": 1e-3, "intercept": True}
+    result = quiet_solve(X.toarray()[own], y[own], comm=team.comm, tol=1e-10, **problem)
+    peer = LogisticRegression(C=1 / 24e-3, tol=1e-12, max_iter=5000).fit(X, y)
+    assert result.attributes["solvers_run"] == ["row-space"]
+    np.testing.assert_allclose(result.coef, peer.coef_.T, atol=1e-4)
+
+
+def _short_columns_on_ranks(team, folder):
+    for loss in ("squared", "logistic"):
+        X, y, offset, weights = glm_data(loss, rows=30, features=1500)
+        own, problem = _shares_of(team, y), {"loss": loss, "l1": 0.01, "l2": 0.0, "intercept": True}
+        result = quiet_solve(
+            X[own], y[own], comm=team.comm, offset=offset[own], sample_weight=weights[own], tol=1e-8, **problem
+        )
+        optimum = glm_optimum(X, y, offset=offset, sample_weight=weights, **problem)
+        assert result.status == "converged" and result.objective == pytest.approx(optimum, rel=1e-6)
+        assert result.attributes["solvers_run"] == ["working-set"] and result.trace.epochs[-1] < 40
+
+
+@pytest.mark.parametrize("check", [_spans_on_ranks, _short_columns_on_ranks])
+def test_ranks_each_solve_a_small_problem_of_all_rows(check, tmp_path):
+    on_ranks(check, str(tmp_path), ranks=3)
 
 
 def test_it_starts_from_a_given_model(tmp_path):
