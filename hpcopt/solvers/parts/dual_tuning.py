@@ -34,7 +34,9 @@ _NEAR_CORNER = 0.3
 # Under delay it is twice as many.
 _FELT, _LEAST_FELT = 4.0, 0.15
 # Steps that a row has not seen remove some of its error too. Without a dense block it allows for them, hot and cold.
-_ALLOWANCE = (2.0, 1.3)
+# That would only slow a hard problem, unless most of a row is in features that the metric damps.
+_ALLOWANCE, _MOSTLY_FELT = (2.0, 1.3), 0.5
+_OVERSTEP = 0.2  # by which a hard problem's steps are longer under a dense block; many ranks would oscillate
 # The most by which a step on a soft problem falls short. That fades below a hardness, and above some rows a feature.
 _CALMING, _FAINT, _CROWD = 0.2, 0.003, 10
 
@@ -67,7 +69,7 @@ class DualTuning:
         design = problem.design
         self._problem, self._design, self._shrinkage = problem, design, shrinkage
         least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), *_LEAST_ROWS)
-        many = engine.rank_level.workers > 2
+        self._many = many = engine.rank_level.workers > 2
         share = max(float(least) / design.n, _SAMPLED_SHARE * (4 if many else 1))
         self._sample = evenly_spread(design, share, seed)
         squares, pairs = block_load(design, self._sample)
@@ -122,8 +124,14 @@ class DualTuning:
             min(_PULL, rate / 4),
             wariness,
         )
-        allowance = (1.0, 1.0) if self.dense else _ALLOWANCE
-        return merge, self._norms, np.multiply((felt, 1.0), allowance) * 1.5**caution
+        allowance = self._allowance(min(hardness, 1.0), self._metric.share_felt())
+        return merge, self._norms, allowance * (felt, 1.0) * 1.5**caution
+
+    def _allowance(self, hard: float, share_felt: float) -> Array:
+        if self.dense:
+            return np.full(2, 1.0 if self._many else 1 - _OVERSTEP * hard)
+        ease = hard * min(share_felt / _MOSTLY_FELT, 1.0)
+        return ease + (1 - ease) * np.array(_ALLOWANCE)
 
     def _responses_at(self, weights: Array, sample: Array) -> Callable[[float], Array]:
         """Return how far each sampled row's step answers its margin, given the share of its frozen entries felt."""
