@@ -26,6 +26,7 @@ _STALE, _CHECKED_ROWS = 0.25, 4096  # the change in so many rows' responses that
 # An exchange removes this share of the most that its delay would let it remove without oscillating for ever.
 # Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and rows.
 _BOLDNESS, _BOLDNESS_OF_MANY = 0.5, 0.4
+_MARGIN, _HARD_FOR_THREADS = 1.35, 0.5  # threads stay this far from that limit, from this hardness on
 _PULL = 2.0
 # A row whose loss is flat now may bend again, so it counts for this share of the most.
 _LEAST_BEND = 0.08
@@ -62,6 +63,20 @@ def calming(problem: LinearProblem) -> float:
     return _CALMING * softness / crowding / loss.curvature
 
 
+def gain_of_threads(problem: LinearProblem, threads: int) -> float:
+    """Return the factor by which a thread overstates its own changes to the features that others change unseen.
+
+    One as large as the threads keeps the dual rising, but shortens steps more than a hard problem can afford.
+    """
+    least = _MARGIN / _most_removed(threads - 1) if threads > 1 else 1.0
+    return threads - (threads - least) * min(hardness_of(problem) / _HARD_FOR_THREADS, 1.0)
+
+
+def _most_removed(delay: float) -> float:
+    """Return the share of an error whose removal, so many rounds late, oscillates for ever (Levin and May)."""
+    return 2 * math.sin(math.pi / (4 * delay + 2))
+
+
 class DualTuning:
     """Its methods are collective."""
 
@@ -78,7 +93,7 @@ class DualTuning:
         self.dense = shrinkage.smooth and squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
         if self.dense:
             self._sample = evenly_spread(design, max(share, min(affordable, _BLOCK_SAMPLED_SHARE)), seed)
-        limit = min(2 * math.sin(math.pi / (4 * engine.mean_delay_bound + 2)), 1.2)
+        limit = min(_most_removed(engine.mean_delay_bound), 1.2)
         taken = _BOLDNESS_OF_MANY if many and not self.dense else _BOLDNESS
         self._rate = taken * limit * engine.exchanges  # at which errors fall, an epoch
         self._felt = _FELT * (1 + min(engine.mean_delay_bound, 1.0))

@@ -31,6 +31,7 @@ from hpcopt.solvers.parts.dual_tuning import (
     DualTuning,
     calming,
     fill_stiffness,
+    gain_of_threads,
     relaxation,
 )
 from hpcopt.solvers.parts.row_solver import StochasticSolver
@@ -133,33 +134,37 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if self.position != round(self.position):
             return
         if self.lagging:
-            self._review(whole_pass=totals is None)
+            self._review()
         elif self.design.first_penalised:
             pull = self.table[0] - self.centre
             self.centre += pull
             self.table[0] += pull
+        if totals is None and (self.lagging or (self.engine.workers > 1 and not self.caution)):
+            self._guard()
         slow = totals is None and self.seen_gaps[2] > _SLOW * self.seen_gaps[1] and self.position > 1
         # The hinge's passes are mostly short, and each would need all its exchanges.
         worthwhile = not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES
         if slow and worthwhile and not self.lagging and self._tuning.dense:
-            self.lagging = True
+            self.lagging, self.caution, self.least_gap = True, 0, math.inf
             self._tune_afresh()
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
 
-    def _review(self, whole_pass: bool) -> None:
-        """After a pass with lag, see whether the gap is falling, and whether the curvature is due to be taken again."""
+    def _review(self) -> None:
+        """After a pass with lag, see whether the curvature is due to be taken again."""
         passes, lag = round(self.position), self.lag
         self.lag_gap = self.problem.penalty.l2 / 2 * self.inner(lag, lag, self.design.first_penalised)
         due = passes & (passes - 1) == 0 and (self._tuning.dense or passes in (1, 4) or passes > 8)
         if due and self._tuning.has_drifted(self._used_weights()):
             self._tune_afresh()
-        if whole_pass:
-            gap, self.greatest_gap = self.seen_gaps[2], max(self.greatest_gap, *self.seen_gaps)
-            if not gap < _RISE * self.least_gap and gap > _ROUNDING * self.greatest_gap:
-                self.be_more_cautious()
-                self.least_gap = math.inf
-            self.least_gap = min(self.least_gap, gap)
+
+    def _guard(self) -> None:
+        """After a whole pass, see whether the gap is falling."""
+        gap, self.greatest_gap = self.seen_gaps[2], max(self.greatest_gap, *self.seen_gaps)
+        if not gap < _RISE * self.least_gap and gap > _ROUNDING * self.greatest_gap:
+            self.be_more_cautious()
+            self.least_gap = math.inf
+        self.least_gap = min(self.least_gap, gap)
 
     def _tune_afresh(self) -> None:
         self._sharing = None
@@ -213,8 +218,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             merge, norms, factors = self._tuning.tuned(weights, self.lag, self.caution)
             self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
         else:
-            # A gain as large as the threads that change a feature unseen keeps the dual rising.
-            self._gain = float(threads.workers)
+            self._gain = float(threads.workers) if self.caution else gain_of_threads(self.problem, threads.workers)
             norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self.problem))
             sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
         restraint = 0.0 if self.lagging and self._tuning.dense else calming(self.problem)
