@@ -11,7 +11,7 @@ from hpcopt.solvers.catalog import find_solver, solver_names
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.footprint import fitting_solvers
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning, hardness_of
+from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning, hardness_of, is_crowded, is_tall
 from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
@@ -50,10 +50,10 @@ def plan_stages(problem: Problem, engine: Engine, options: Options) -> list[Stag
 
 class _Choice:
     def __init__(self, problem: LinearProblem, engine: Engine) -> None:
-        design, penalty = problem.design, problem.penalty
+        design = problem.design
         self.problem, self.engine, self.ranks = problem, engine, engine.rank_level.workers
         # Row-by-row methods need about 6·(1 + hardness) epochs, or fewer on wide data.
-        self.hardness = hardness_of(problem) if penalty.l2 else math.inf
+        self.hardness = hardness_of(problem)
         self.newton_passes = newton_passes(problem)
         self.trifling = self.newton_passes * design.entries * problem.classes < _TRIFLING_OPERATIONS
 
@@ -105,12 +105,10 @@ class _Choice:
         newton = Stage("newton", "few features, so the Hessian is cheap")
         lbfgs = Stage("lbfgs", "its passes grow with neither the ranks nor the rows' conditioning")
         iterations = 1 if problem.loss.name == "squared" else 7
-        # With far more rows than features the data itself adds curvature, which plain dual steps do not gain from.
-        tall = problem.design.n > 3 * problem.design.layout.features
         # Under a log link a dual step also takes several exponentials.
-        by_passes = tall and problem.loss.name in LOG_LINK_LOSSES
+        by_passes = is_tall(problem) and problem.loss.name in LOG_LINK_LOSSES
         by_rows = not (problem.loss.own_address or by_passes) and self.hardness <= 1000
-        crowded = tall and self.hardness > 1.5
+        crowded = is_crowded(problem)
         large = problem.design.entries > BLOCKED_ENTRIES
         blocked = by_rows and crowded and large and DualTuning(problem, self.engine, penalty, 0).dense
         rivals = 200 if by_passes else _CROWDED_PASSES if crowded else min(9 * (1 + self.hardness), 200)

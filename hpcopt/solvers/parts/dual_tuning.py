@@ -44,7 +44,8 @@ _CALMING, _FAINT, _CROWD = 0.2, 0.003, 10
 
 def hardness_of(problem: LinearProblem) -> float:
     """Return the condition number over n."""
-    return problem.loss.curvature * problem.design.mean_squared_norm / (problem.penalty.l2 * problem.design.n)
+    design, l2 = problem.design, problem.penalty.l2
+    return problem.loss.curvature * design.mean_squared_norm / (l2 * design.n) if l2 else math.inf
 
 
 def relaxation(problem: LinearProblem) -> float:
@@ -70,6 +71,22 @@ def gain_of_threads(problem: LinearProblem, threads: int) -> float:
     """
     least = _MARGIN / _most_removed(threads - 1) if threads > 1 else 1.0
     return threads - (threads - least) * min(hardness_of(problem) / _HARD_FOR_THREADS, 1.0)
+
+
+def threads_need_lag(problem: LinearProblem, threads: int) -> bool:
+    """Say whether their gain would so shorten the steps that a lone rank does better to let its weights lag."""
+    design, excess = problem.design, (gain_of_threads(problem, threads) - 1) * min(hardness_of(problem), 1.0)
+    large = design.entries > BLOCKED_ENTRIES
+    return large and excess > 1 and excess * design.norms[:, HOT].sum() > design.mean_squared_norm * design.n
+
+
+def is_crowded(problem: LinearProblem) -> bool:
+    """With far more rows than features the data itself adds curvature, which plain dual steps do not gain from."""
+    return is_tall(problem) and hardness_of(problem) > 1.5
+
+
+def is_tall(problem: LinearProblem) -> bool:
+    return problem.design.n > 3 * problem.design.layout.features
 
 
 def _most_removed(delay: float) -> float:

@@ -5,7 +5,7 @@ l1/l2 and clipped to the bounds. A step maximises the dual over one u_i, a littl
 penalised around a centre that follows it from pass to pass, so that at the limit it is free.
 
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
-A lone rank does the same once it is seen to be slow, if a few frequent features are the cause.
+A lone rank does the same on many threads, and once it is seen to be slow, if a few frequent features are the cause.
 """
 
 import math
@@ -32,7 +32,9 @@ from hpcopt.solvers.parts.dual_tuning import (
     calming,
     fill_stiffness,
     gain_of_threads,
+    is_crowded,
     relaxation,
+    threads_need_lag,
 )
 from hpcopt.solvers.parts.row_solver import StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled
@@ -69,7 +71,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self._shrinkage = problem.penalty._replace(l1=problem.penalty.l1 / problem.penalty.l2, l2=0.0)
         self.lag: Array = np.zeros(self.table.shape)  # v less the table, true where this rank owns the feature
         self.anchor = np.zeros(self.table.shape)  # the weights at which a dense block was formed
-        self.lagging = engine.rank_level.workers > 1
+        self._must_lag = engine.rank_level.workers > 1 or threads_need_lag(problem, engine.thread_level.workers)
+        self.lagging = self._must_lag
         self._gain, self._frozen, self._batch = 1.0, self.table[:0], 1
         self.least_gap, self.lag_gap, self.greatest_gap = math.inf, 0.0, 0.0
         self._stiffness = np.empty(len(self.slopes))
@@ -111,7 +114,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.resume()
 
     def resume(self) -> None:
-        self.lagging = self.engine.rank_level.workers > 1 or (self.lagging and self._tuning.dense)
+        self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
         unexchanged = self._unexchanged_rows()
         self.table[unexchanged] += self.lag[unexchanged]
         self.lag[unexchanged] = 0
@@ -218,7 +221,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             merge, norms, factors = self._tuning.tuned(weights, self.lag, self.caution)
             self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
         else:
-            self._gain = float(threads.workers) if self.caution else gain_of_threads(self.problem, threads.workers)
+            # A few stiff features, as in one-hot rows, would ring under less than the full gain.
+            full = threads.workers == 1 or self.caution or (is_crowded(self.problem) and self._tuning.dense)
+            self._gain = float(threads.workers) if full else gain_of_threads(self.problem, threads.workers)
             norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self.problem))
             sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
         restraint = 0.0 if self.lagging and self._tuning.dense else calming(self.problem)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import spsolve
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 
 from hpcopt import load
 from hpcopt.cli.main import main
@@ -14,6 +14,7 @@ from hpcopt.datasets.generate import generate_text
 from hpcopt.kernels.random import shuffle_blocks
 from hpcopt.problems.mixing import RUN_ROWS, Waves
 from hpcopt.solvers.parts.lagging import Lagging
+from hpcopt.team import Team
 from tests.support.launch import on_ranks
 from tests.support.problems import objective, quiet_solve
 from tests.support.stepping import advance_to, dense_rows, started_solver
@@ -86,6 +87,35 @@ def test_a_dense_block_cures_one_hot_rows(threads):
     assert 0 <= result.objective - objective(X, y, exact, loss="squared", l2=1 / y.size) <= result.gap
 
 
+def hard_text():
+    shard = generate_text(24_000, 8000, 50, team=Team())
+    return scipy.sparse.csr_matrix((shard.values, shard.indices.view(np.int32), shard.indptr)), shard.labels
+
+
+def ridge_epochs(X, y, rows=slice(None), **how):
+    result = quiet_solve(X[rows], y[rows], solver="dual-cd", loss="squared", tol=1e-6, **how)
+    exact = Ridge(fit_intercept=False, solver="sparse_cg", tol=1e-10).fit(X, y).coef_
+    assert result.status == "converged"
+    assert 0 <= result.objective - objective(X, y, exact, loss="squared", l2=1 / y.size) <= result.gap
+    return result.trace.epochs[-1]
+
+
+@pytest.mark.parametrize("threads", [2, 16])
+def test_threads_cost_a_hard_problem_few_epochs(threads):
+    X, y = hard_text()
+    assert ridge_epochs(X, y, threads=threads) <= 1.3 * ridge_epochs(X, y, threads=1)
+
+
+def hard_problem_on_ranks(team):
+    X, y = hard_text()
+    own = slice(team.rank, None, team.size)
+    assert ridge_epochs(X, y, own, threads=1, comm=team.comm) <= 1.3 * ridge_epochs(X, y, threads=1)
+
+
+def test_ranks_cost_a_hard_problem_few_epochs():
+    on_ranks(hard_problem_on_ranks, ranks=2)
+
+
 @pytest.mark.parametrize(("levels", "rare"), [(30, 200), (700, 6000)])
 def test_long_rows_of_rare_features_do_not_upset_lagging_weights(levels, rare):
     """A lone rank freezes those features too, although they are not stiff."""
@@ -129,7 +159,8 @@ def follow_the_rule(team, halves):
     solver = started_solver(X[team.rank :: 2], y[team.rank :: 2], team, **how)
     (A, targets), order, weights = dense_rows(solver), solver.order_of(0), advance_to(solver, 1)[:, 0]
     rate, stiffness = 0.5 * 1.2 * 6, solver._stiffness[0]
-    inverse = np.linalg.inv(np.eye(10) + team.reduce(A.T @ A) / (1 + stiffness) / rate)
+    unrelaxed = stiffness / 0.8
+    inverse = np.linalg.inv(np.eye(10) + team.reduce(A.T @ A) / (1 + unrelaxed) / rate)
     w, v, slopes = np.zeros(10), np.zeros(10), np.zeros(300)
     for rows in np.split(order, 6):
         slopes[rows] = (A[rows] @ w - targets[rows]) / (1 + stiffness)
