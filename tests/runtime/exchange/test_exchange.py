@@ -1,5 +1,7 @@
 """The exchange loses and repeats nothing, on every MPI and transport."""
 
+import ctypes
+import gc
 import time
 from pathlib import Path
 
@@ -74,6 +76,29 @@ def all_cases(team):
 )
 def test_drained_ranks_hold_the_sum_of_all_changes(transport):
     on_ranks(all_cases, ranks=6, transport=transport)
+
+
+class HeapCounts(ctypes.Structure):
+    _fields_ = [(f"field{k}", ctypes.c_size_t) for k in range(10)]
+
+
+def heap_in_use():
+    gc.collect()
+    (report := ctypes.CDLL(None).mallinfo2).restype = HeapCounts
+    return report().field4 + report().field7  # mapped blocks, and the rest
+
+
+def exchange_again_and_again(team):
+    in_use = []
+    for _ in range(5):
+        for topology in ("tree", "cyclic"):
+            exchange_and_check(team, topology, 1, None, None, SumInHalves())
+        in_use.append(heap_in_use())
+    assert min(np.diff(in_use)) < 10_000, in_use
+
+
+def test_every_message_is_freed():
+    on_ranks(exchange_again_and_again, ranks=6)
 
 
 def next_message(team, boxes, peer, room):
