@@ -23,7 +23,7 @@ S = TypeVar("S", bound=type)
 _FAST = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _EXACT = {**_FAST, "fastmath": False}
 _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_CALLED = {"nogil": True, "no_cfunc_wrapper": True}
+_CALLED = {"nogil": True, "no_cfunc_wrapper": True, "forceinline": False}  # or it would be inherited from a caller
 _ARRAY = np.ndarray
 _LOADING = threading.RLock()
 _NEW_STRUCTS: list[type] = []
