@@ -42,8 +42,8 @@ def on_this_rank(folder: str, hindered: str, *solvers: str) -> None:
     comm, X, y = MPI.COMM_WORLD, scipy.sparse.load_npz(f"{folder}/X.npz"), np.load(f"{folder}/y.npy")
     rows = slice(*share(len(y), comm.rank, comm.size))
     X, y = X[rows], y[rows]
-    for solver in solvers:  # loads the compiled code
-        hpcopt.solve(X, y, comm=comm, threads=1, solver=solver, tol=0, max_epochs=3)
+    for solver in solvers:  # loads the compiled code, some of which only later epochs use
+        hpcopt.solve(X, y, comm=comm, threads=1, solver=solver, tol=0, max_epochs=6)
     if hindered == "True" and comm.rank == 1:
         subprocess.Popen([sys.executable, "-c", _HINDER], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     timings = []
