@@ -39,10 +39,16 @@ def dense_rows(
         if shard.disposable:
             release(indices)
         indices = full_indices(rows, width)
-    bounds, norms = np.repeat(np.arange(rows + 1, dtype=np.uint64) * np.uint64(width), 2)[:-1], np.empty((rows, 2))
-    bounds[1::2] += np.uint64(hot)
+    norms = np.empty((rows, 2))
     team.map(lambda part: _norms(matrix, hot, *part, norms), row_ranges(shard.indptr // 8, team.threads))
-    return bounds, indices, matrix.reshape(-1), norms
+    return full_bounds(rows, width, hot), indices, matrix.reshape(-1), norms
+
+
+def full_bounds(rows: int, width: int, hot: int) -> Array:
+    """Return `Rows.bounds` for rows of one width."""
+    bounds = np.repeat(np.arange(rows + 1, dtype=np.uint64) * np.uint64(width), 2)[:-1]
+    bounds[1::2] += np.uint64(hot)
+    return bounds
 
 
 def blocks(matrix: Array, first: int, last: int) -> Iterator[tuple[slice, Array]]:

@@ -11,6 +11,7 @@ from hpcopt.kernels.buffering import Buffering
 from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.rows import Rows, four_at
+from hpcopt.problems.dense_rows import full_bounds
 from hpcopt.problems.design import Design
 from hpcopt.problems.features.census import Census, tally
 from hpcopt.problems.features.layout import Layout
@@ -65,7 +66,7 @@ def restricted(problem: LinearProblem, features: Array) -> Restriction:
 
 
 def _dense_columns(rows: Rows, matrix: Array, features: Array) -> Rows:
-    bounds = np.repeat(np.arange(len(matrix) + 1, dtype=np.uint64) * np.uint64(features.size), 2)[1:]
+    bounds = full_bounds(len(matrix), features.size, features.size)
     values = matrix.take(features, axis=1, mode="clip").reshape(-1)
     return rows._replace(bounds=bounds, indices=full_indices(len(matrix), features.size), values=values)
 
