@@ -2,8 +2,8 @@
 
 Each round takes the features in use and those whose gradient comes nearest to breaking the L1 bound, copies their
 columns, and solves the small problem. One full gradient then certifies the answer or shows what is missing.
-A lone rank solves it by coordinate descent, and so does each of several where the columns are short. Other ranks,
-several classes and a user's loss take a full-gradient solver.
+A lone rank solves it by coordinate descent, and so does each of several where the columns are short. Long columns
+on ranks, several classes and a user's loss take a full-gradient solver.
 """
 
 import math
