@@ -16,7 +16,7 @@ from hpcopt.problems.renumber import CACHED_FEATURES, row_ranges
 from hpcopt.team import Team
 
 _AHEAD, _FULL = 512, 255
-_ENTRIES_A_FEATURE = 8  # with more, too few of them are a feature's first to repay the list
+_ENTRIES_A_FEATURE = 16  # with more, too few of them are a feature's first to repay the list
 
 
 def count_features(shard: Shard, indices: Array, slots: int, team: Team) -> tuple[Array, Array | None]:
