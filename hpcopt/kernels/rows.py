@@ -4,13 +4,13 @@ Features are numbered by falling frequency. Each row holds its HOT entries (freq
 a private copy) before its COLD ones (shared, written atomically). A lone thread's two tables are one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import add_scaled, atomic_add, keep_loop_plain, pointer_to, prefetch, prefetch_to_write
-from hpcopt.kernels.jit import inline
+from hpcopt.kernels.jit import inline, intrinsic, types
 
 HOT, COLD = 0, 1
 LOSS_PAID, PENALTY_PAID, GAP_SEEN, SECONDS_OBSERVING = range(4)  # the entries of View.totals
@@ -22,7 +22,18 @@ CACHED_NUMBERS = 1 << 17
 _U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
 _Four = tuple[float, float, float, float]
 _ZEROS = (0.0, 0.0, 0.0, 0.0)
+_COUNTED = np.tri(4)  # which of `last_entries` are no repeats
 NO_OFFSETS = np.empty(0)
+
+
+class Entries(Protocol):
+    """Those of rows or of columns."""
+
+    @property
+    def indices(self) -> Array: ...
+
+    @property
+    def values(self) -> Array: ...
 
 
 class Rows(NamedTuple):
@@ -87,28 +98,27 @@ def dot_entries(table: Array, column: int, rows: Rows, first: Any, last: int) ->
 
 
 @inline
-def dot_vector(vector: Array, rows: Rows, first: Any, last: int) -> float:
+def dot_vector(vector: Array, rows: Entries, first: Any, last: int) -> float:
     """The same with the vector behind a pointer."""
     a, b, c, d = _add_products(vector, 1, rows, first, last, _ZEROS)
     return (a + b) + (c + d)
 
 
 @inline
-def _add_products(state: Array, stride: int, rows: Rows, p: Any, last: int, sums: _Four) -> _Four:
+def _add_products(state: Array, stride: int, rows: Entries, p: Any, last: int, sums: _Four) -> _Four:
     """There are four sums, so that one addition need not wait for the last."""
-    indices, values = rows.indices, rows.values
     a, b, c, d = sums
-    while p + _U4 <= last:
+    while p + _U4 < last:
         keep_loop_plain()
-        a += values[p] * state[indices[p] * stride]
-        b += values[p + _U1] * state[indices[p + _U1] * stride]
-        c += values[p + _U2] * state[indices[p + _U2] * stride]
-        d += values[p + _U3] * state[indices[p + _U3] * stride]
+        j, values = four_at(rows.indices, p), four_values(rows, p)
+        a, b = a + values[0] * state[j[0] * stride], b + values[1] * state[j[1] * stride]
+        c, d = c + values[2] * state[j[2] * stride], d + values[3] * state[j[3] * stride]
         p += _U4
-    while p < last:
-        keep_loop_plain()
-        a += values[p] * state[indices[p] * stride]
-        p += _U1
+    if p < last:
+        (j, values), final = last_entries(rows, p, last), np.uint64(last) - p - _U1
+        a, b = a + values[0] * state[j[0] * stride], b + values[1] * _COUNTED[final, 1] * state[j[1] * stride]
+        c += values[2] * _COUNTED[final, 2] * state[j[2] * stride]
+        d += values[3] * _COUNTED[final, 3] * state[j[3] * stride]
     return a, b, c, d
 
 
@@ -124,23 +134,50 @@ def add_segment(rows: Rows, view: View, i: int, part: int, column: int, scale: f
 
 
 @inline
-def add_entries(vector: Array, rows: Rows, p: Any, last: int, scale: float) -> None:
+def add_entries(vector: Array, rows: Entries, p: Any, last: int, scale: float) -> None:
     """Add scale times the entries from p to `last`, all of one row, to the vector behind a pointer."""
-    indices, values = rows.indices, rows.values
     # Many processors let no load pass a store whose address is unknown, so indices are read ahead of the stores.
-    while p + _U4 + _U4 <= last:
+    while p + _U4 + _U4 < last:
         keep_loop_plain()
-        early, late = four_at(indices, p), four_at(indices, p + _U4)
-        _add_four(vector, early, scale, four_at(values, p))
-        _add_four(vector, late, scale, four_at(values, p + _U4))
+        early, late = four_at(rows.indices, p), four_at(rows.indices, p + _U4)
+        add_four(vector, early, scale, four_values(rows, p))
+        add_four(vector, late, scale, four_values(rows, p + _U4))
         p += _U4 + _U4
-    if p + _U4 <= last:
-        _add_four(vector, four_at(indices, p), scale, four_at(values, p))
+    if p + _U4 < last:
+        add_four(vector, four_at(rows.indices, p), scale, four_values(rows, p))
         p += _U4
-    while p < last:
-        keep_loop_plain()
-        vector[indices[p]] += scale * values[p]
-        p += _U1
+    if p < last:
+        j, values = last_entries(rows, p, last)
+        add_four(vector, j, scale, values)
+
+
+@inline
+def last_entries(rows: Entries, p: Any, last: int) -> tuple[tuple[int, ...], _Four]:
+    """Return one to four entries, the last repeated to make four. A loop over them would be mispredicted."""
+    final, indices, values = np.uint64(last) - _U1, rows.indices, rows.values
+    q, r, s = min(p + _U1, final), min(p + _U2, final), final
+    found = value_at(values, p), value_at(values, q), value_at(values, r), value_at(values, s)
+    return (indices[p], indices[q], indices[r], indices[s]), found
+
+
+@inline
+def four_values(rows: Entries, p: Any) -> _Four:
+    values = rows.values
+    return value_at(values, p), value_at(values, p + _U1), value_at(values, p + _U2), value_at(values, p + _U3)
+
+
+@intrinsic
+def value_at(typing: Any, values: Any, p: Any) -> Any:
+    """Return `Rows.values`[p]. Ones that are not stored are a constant, which saves the load and the product."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if values.layout != "C":
+            return context.get_constant(values.dtype, 1.0)
+        return builder.load(
+            builder.gep(context.make_array(values)(context, builder, arguments[0]).data, [arguments[1]])
+        )
+
+    return values.dtype(values, types.intp), build
 
 
 @inline
@@ -150,7 +187,7 @@ def four_at(array: Array, p: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @inline
-def _add_four(state: Array, at: tuple[int, int, int, int], scale: float, values: tuple[float, ...]) -> None:
+def add_four(state: Array, at: tuple[int, ...], scale: float, values: tuple[float, ...]) -> None:
     a, b, c, d = at
     state[a], state[b], state[c], state[d] = (
         state[a] + scale * values[0],

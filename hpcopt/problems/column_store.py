@@ -8,12 +8,14 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import inline, kernel, struct
-from hpcopt.kernels.rows import Rows, add_entries, four_at
+from hpcopt.kernels.pairs import add_pairs
+from hpcopt.kernels.rows import Rows, add_entries, add_four, dot_vector, four_at, four_values, last_entries, value_at
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.design import Design
-from hpcopt.problems.renumber import row_ranges
+from hpcopt.problems.renumber import row_ranges, unstored_ones
 
-_U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
+_U1, _U4 = np.uint64(1), np.uint64(4)
+_LOWER_HALF = np.uint64(0xFFFFFFFF)
 _WORTH_A_THREAD = np.uint64(4)  # times the entries that a pass over rows needs for one
 _BLOCK_NUMBERS = 1 << 16  # of a dense block, which should stay in the cache
 
@@ -28,66 +30,39 @@ class Columns(NamedTuple):
     values: Array
 
     def dot(self, k: int, vector: Array) -> float:
-        p, end, indices, values = self.starts[k], self.ends[k], self.indices, self.values
-        a = b = c = d = 0.0
-        if end - p == vector.size:
-            for i in range(end - p):
-                a += values[p + i] * vector[i]
-            return a
-        while p + _U4 <= end:
-            keep_loop_plain()
-            a += values[p] * vector[indices[p]]
-            b += values[p + _U1] * vector[indices[p + _U1]]
-            c += values[p + _U2] * vector[indices[p + _U2]]
-            d += values[p + _U3] * vector[indices[p + _U3]]
-            p += _U4
-        while p < end:
-            keep_loop_plain()
-            a += values[p] * vector[indices[p]]
-            p += _U1
-        return (a + b) + (c + d)
+        p, end, total = self.starts[k], self.ends[k], 0.0
+        if end - p < vector.size:
+            return dot_vector(pointer_to(vector, 0), self, p, end)
+        for i in range(end - p):
+            total += value_at(self.values, p + i) * vector[i]
+        return total
 
     def add(self, k: int, scale: float, vector: Array) -> None:
-        p, end, indices, values = self.starts[k], self.ends[k], self.indices, self.values
-        if end - p == vector.size:
-            for i in range(end - p):
-                vector[i] += scale * values[p + i]
+        p, end = self.starts[k], self.ends[k]
+        if end - p < vector.size:
+            add_entries(pointer_to(vector, 0), self, p, end, scale)
             return
-        while p + _U4 <= end:
-            keep_loop_plain()
-            (a, b, c, d), v = four_at(indices, p), four_at(values, p)
-            vector[a], vector[b], vector[c], vector[d] = (
-                vector[a] + scale * v[0],
-                vector[b] + scale * v[1],
-                vector[c] + scale * v[2],
-                vector[d] + scale * v[3],
-            )
-            p += _U4
-        while p < end:
-            keep_loop_plain()
-            vector[indices[p]] += scale * values[p]
-            p += _U1
+        for i in range(end - p):
+            vector[i] += scale * value_at(self.values, p + i)
 
     def add_product(self, k: int, scale: float, factors: Array, vector: Array) -> None:
-        p, end, indices, values = self.starts[k], self.ends[k], self.indices, self.values
+        p, end = self.starts[k], self.ends[k]
         if end - p == vector.size:
             for i in range(end - p):
-                vector[i] += scale * values[p + i] * factors[i]
+                vector[i] += scale * value_at(self.values, p + i) * factors[i]
             return
-        while p + _U4 <= end:
+        while p + _U4 < end:
             keep_loop_plain()
-            (a, b, c, d), v = four_at(indices, p), four_at(values, p)
-            vector[a], vector[b], vector[c], vector[d] = (
-                vector[a] + scale * v[0] * factors[a],
-                vector[b] + scale * v[1] * factors[b],
-                vector[c] + scale * v[2] * factors[c],
-                vector[d] + scale * v[3] * factors[d],
-            )
+            _add_four_products(vector, scale, factors, four_at(self.indices, p), four_values(self, p))
             p += _U4
-        while p < end:
-            keep_loop_plain()
-            vector[indices[p]] += scale * values[p] * factors[indices[p]]
-            p += _U1
+        if p < end:
+            _add_four_products(vector, scale, factors, *last_entries(self, p, end))
+
+
+@inline
+def _add_four_products(vector: Array, scale: float, factors: Array, at: tuple[int, ...], v: tuple[float, ...]) -> None:
+    a, b, c, d = at
+    add_four(vector, at, scale, (v[0] * factors[a], v[1] * factors[b], v[2] * factors[c], v[3] * factors[d]))
 
 
 @kernel
@@ -109,7 +84,8 @@ class ColumnStore:
         self.unevenness = inner(lengths, lengths) * lengths.size / design.entries**2  # of the rows' lengths
         self._longest = int(lengths.max())
         # Memory is taken only where it is written.
-        self._indices, self._values = np.empty_like(design.rows.indices), np.empty_like(design.rows.values)
+        self._indices, values = np.empty_like(design.rows.indices), design.rows.values
+        self._values = np.empty_like(values) if values.strides[0] else unstored_ones(values.size, values.dtype)
         self._ends, self._filled = np.zeros(design.d, np.uint64), 0
 
     def holds(self, features: Array) -> bool:
@@ -211,14 +187,14 @@ def _same_entries(rows: Rows, i: int, found: Array) -> bool:
         return False
     for q in range(found.size):
         keep_loop_plain()
-        p = found[q] & np.uint64(0xFFFFFFFF)
+        p = found[q] & _LOWER_HALF
         same &= rows.indices[start + p] == rows.indices[before + p]
     return same
 
 
 @inline
 def _entry(rows: Rows, i: int, found: Any) -> tuple[Any, float]:
-    return (found >> np.uint64(32)) - _U1, rows.values[rows.bounds[2 * i] + (found & np.uint64(0xFFFFFFFF))]
+    return (found >> np.uint64(32)) - _U1, value_at(rows.values, rows.bounds[2 * i] + (found & _LOWER_HALF))
 
 
 @kernel
@@ -231,7 +207,9 @@ def _copy(rows: Rows, places: Array, indexed: Array, found: Array, copy: Columns
             keep_loop_plain()
             k, value = _entry(rows, i, found[q])
             at = copy.starts[k]
-            copy.values[at], copy.starts[k] = value, at + _U1
+            copy.starts[k] = at + _U1
+            if copy.values.strides[0]:
+                copy.values[at] = value
             if indexed[k]:
                 copy.indices[at] = i
 
@@ -252,10 +230,7 @@ def _add_pairs(rows: Rows, places: Array, factors: Array, found: Array, kept: Ro
         for q in range(count):
             keep_loop_plain()
             kept.indices[q], kept.values[q] = _entry(rows, i, found[q])
-        for q in range(count):
-            line, scaled = pointer_to(half, (kept.indices[q], 0)), factors[i] * kept.values[q]
-            line[kept.indices[q]] += scaled * kept.values[q] / 2
-            add_entries(line, kept, np.uint64(0), q, scaled)
+        add_pairs(half, kept, np.uint64(0), count, factors[i])
 
 
 @kernel
@@ -299,6 +274,6 @@ def _moments(columns: Columns, factors: Array, sums: Array, squares: Array) -> N
         else:
             for p in range(start, end):
                 keep_loop_plain()
-                term = factors[columns.indices[p]] * columns.values[p]
-                first, second = first + term, second + term * columns.values[p]
+                term = factors[columns.indices[p]] * value_at(columns.values, p)
+                first, second = first + term, second + term * value_at(columns.values, p)
         sums[k], squares[k] = first, second

@@ -5,7 +5,8 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import add_scaled, keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.rows import Rows, add_entries
+from hpcopt.kernels.pairs import add_pairs
+from hpcopt.kernels.rows import Rows
 from hpcopt.problems.dense_products import DENSE_COST, add_outer_products, add_softmax_products
 from hpcopt.problems.design import Design
 from hpcopt.problems.terms import Evaluation, Terms
@@ -92,11 +93,7 @@ def _add_rows(rows: Rows, bends: Array, first: int, last: int, half: Array) -> N
     for i in range(first, last):
         curvature = rows.weights[i] * bends[i]
         if curvature != 0:
-            start = rows.bounds[2 * i]
-            for p in range(start, rows.bounds[2 * i + 2]):
-                line, scaled = pointer_to(half, (rows.indices[p], 0)), curvature * rows.values[p]
-                line[rows.indices[p]] += scaled * rows.values[p] / 2
-                add_entries(line, rows, start, p, scaled)
+            add_pairs(half, rows, rows.bounds[2 * i], rows.bounds[2 * i + 2], curvature)
 
 
 @kernel

@@ -16,7 +16,8 @@ from hpcopt.team import Team
 CACHED_FEATURES = 1 << 17  # a longer table by feature is prefetched
 _WRITTEN_AHEAD = 512
 _ONE = np.uint64(1)
-_MANY_ENTRIES = 1 << 20  # fewer are not worth releasing early, or a second compilation
+# Fewer are not worth releasing early, or a second compilation.
+_MANY_ENTRIES, _MANY_ONES = 1 << 20, 1 << 17
 _ENTRIES_PER_THREAD = 1 << 15
 
 
@@ -36,6 +37,10 @@ def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
     return [(cuts[part], cuts[part + 1]) for part in range(parts)]
 
 
+def unstored_ones(size: int, dtype: np.dtype) -> Array:
+    return as_strided(np.ones(1, dtype), (size,), (0,))
+
+
 def holds_counts(values: Array, team: Team) -> bool:
     """Say whether these are many whole numbers, not ones. Single precision holds them and their differences."""
     if values.size <= _MANY_ENTRIES or _are_ones(values[:64]) or not _are_small_and_whole(values[:64]):
@@ -52,11 +57,11 @@ def copy_rows(
     come back as one number with a stride of 0.
     """
     entries = int(shard.indptr[-1]) + reserved * shard.rows
-    ones = entries > _MANY_ENTRIES and all(_are_ones(some) for some in (shard.values[:64], shard.values))
+    ones = entries > _MANY_ONES and all(_are_ones(some) for some in (shard.values[:64], shard.values))
     spent = [shard.indices, shard.values] if shard.disposable and entries > _MANY_ENTRIES else []
     if ones and spent:
         release(spent.pop())
-    values = as_strided(np.ones(1, dtype), (entries,), (0,)) if ones else np.empty(entries, dtype)
+    values = unstored_ones(entries, dtype) if ones else np.empty(entries, dtype)
     bounds, indices = np.empty(2 * shard.rows + 1, np.uint64), np.empty(entries, np.uint32)
     norms = np.empty((shard.rows, 2))
     _lay_end_to_end(shard.indptr, waves.order, reserved, bounds)

@@ -24,12 +24,14 @@ from hpcopt.kernels.rows import (
     add_to_classes,
     dot_vector,
     four_at,
+    four_values,
     load_margins,
     prefetch_entries,
     prefetch_numbers,
     prefetch_state,
     row_at,
     segment,
+    value_at,
 )
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
@@ -124,7 +126,7 @@ class DualRule(NamedTuple):
         elif layout == _SHARED:
             add_entries(pointer_to(view.hot, (0, 0)), rows, start, middle, amount * self.gain)
             for p in range(middle, end):
-                add(view.cold, rows.indices[p], 0, amount * rows.values[p], True)
+                add(view.cold, rows.indices[p], 0, amount * value_at(rows.values, p), True)
         else:
             add_entries(pointer_to(view.cold, (0, 0)), rows, start, end, amount)
 
@@ -215,13 +217,13 @@ def _dot_either(tables: _Tables, rows: Rows, p: Any, end: Any) -> float:
     a = b = c = d = 0.0
     while p + np.uint64(4) <= end:
         keep_loop_plain()
-        j, values = four_at(rows.indices, p), four_at(rows.values, p)
+        j, values = four_at(rows.indices, p), four_values(rows, p)
         a, b = a + values[0] * _weight(tables, j[0]), b + values[1] * _weight(tables, j[1])
         c, d = c + values[2] * _weight(tables, j[2]), d + values[3] * _weight(tables, j[3])
         p += np.uint64(4)
     for q in range(p, end):
         keep_loop_plain()
-        a += rows.values[q] * _weight(tables, rows.indices[q])
+        a += value_at(rows.values, q) * _weight(tables, rows.indices[q])
     return (a + b) + (c + d)
 
 
