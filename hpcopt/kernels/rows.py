@@ -152,7 +152,7 @@ def add_entries(vector: Array, rows: Entries, p: Any, last: int, scale: float) -
 
 
 @inline
-def last_entries(rows: Entries, p: Any, last: int) -> tuple[tuple[int, ...], _Four]:
+def last_entries(rows: Entries, p: Any, last: int) -> tuple[tuple[Any, Any, Any, Any], _Four]:
     """Return one to four entries, the last repeated to make four. A loop over them would be mispredicted."""
     final, indices, values = np.uint64(last) - _U1, rows.indices, rows.values
     q, r, s = min(p + _U1, final), min(p + _U2, final), final

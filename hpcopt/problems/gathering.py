@@ -16,11 +16,9 @@ from hpcopt.team import Team
 
 def gathered(problem: LinearProblem) -> LinearProblem:
     """Every rank must hold every feature. It is collective."""
-    design, rows, lone = problem.design, problem.design.rows, problem.variant()
+    design, rows = problem.design, problem.design.rows
     lengths, indices, values = map(design.team.concatenate, (np.diff(rows.bounds[::2]), rows.indices, rows.values))
-    lone.design = lone_design(design, lengths, indices, values, design.counts)
-    vars(lone).pop("spectrum", None)
-    return lone
+    return problem.variant(design=lone_design(design, lengths, indices, values, design.counts))
 
 
 def lone_design(design: Design, lengths: Array, indices: Array, values: Array, counts: Array) -> Design:

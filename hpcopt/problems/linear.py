@@ -51,23 +51,25 @@ class LinearProblem(Problem):
     def variant(
         self,
         *,
+        design: Design | None = None,
         loss: LossFunction | None = None,
         penalty: Penalty | None = None,
         targets: Array | None = None,
         offsets: Array | None = None,
         row_weights: Array | None = None,
     ) -> Self:
-        """Return a problem on the same matrix, which is not copied. Row weights may be zero."""
+        """Return a problem with these parts replaced. The matrix is not copied. Row weights may be zero."""
         other = copy.copy(self)
         other.loss, other.penalty = loss or self.loss, penalty or self.penalty
-        other.design = design = copy.copy(self.design)
+        if design is not None or row_weights is not None:
+            vars(other).pop("spectrum", None)
+        other.design = design = copy.copy(design or self.design)
         if targets is not None:
             design.rows = design.rows._replace(targets=targets)
         if offsets is not None:
             design.rows, design.has_offsets = design.rows._replace(offsets=offsets), True
         if row_weights is not None:
             design.rows = design.rows._replace(weights=normalised_weights(row_weights, row_weights.size, design))
-            vars(other).pop("spectrum", None)
         return other
 
     def start(self) -> Array:

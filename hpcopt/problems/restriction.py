@@ -50,8 +50,7 @@ def restricted(problem: LinearProblem, features: Array) -> Restriction:
     """
     design = problem.design
     layout, places = _layout_of(design, features)
-    smaller = problem.variant()
-    smaller.design = part = copy.copy(design)
+    part = copy.copy(design)
     if design.dense is not None and np.array_equal(places, np.arange(layout.counts.size)):
         part.rows = _dense_columns(design.rows, design.dense, features)
         part.dense_indices = part.rows.indices
@@ -60,8 +59,8 @@ def restricted(problem: LinearProblem, features: Array) -> Restriction:
     part.layout, bounds = layout, part.rows.bounds
     part.entries, part.ranges = int(design.team.combined(bounds[-1])), row_ranges(bounds[::2], design.team.threads)
     part.buffering = Buffering(part.d, design.buffering.block)
+    smaller = problem.variant(design=part)
     smaller.penalty = _penalty_of(problem, Restriction(smaller, features, places))
-    vars(smaller).pop("spectrum", None)
     return Restriction(smaller, features, places)
 
 

@@ -1,5 +1,6 @@
 """A linear problem on a share of its rows, which are the same however they are spread over ranks."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -21,9 +22,7 @@ def thinned(problem: LinearProblem, one_in: int) -> LinearProblem | None:
     size, entries, mass = team.reduce(np.array([kept.size, (ends - starts).sum(), weights.sum()]))
     if not (entries and mass):
         return None
-    thinner = problem.variant()
-    vars(thinner).pop("spectrum", None)
-    part = thinner.design
+    part = copy.copy(design)
     part.n, part.entries, part.row_ids, part.norms = int(size), int(entries), design.row_ids[kept], design.norms[kept]
     if design.dense is None:
         places = np.repeat(ends - new_ends, ends - starts)
@@ -44,4 +43,4 @@ def thinned(problem: LinearProblem, one_in: int) -> LinearProblem | None:
     )
     part.layout = dataclasses.replace(design.layout, counts=design.layout.total(counts))
     part.ranges = row_ranges(part.rows.bounds[::2] // _WORTH_A_THREAD, team.threads)
-    return thinner
+    return problem.variant(design=part)

@@ -29,13 +29,13 @@ def ones(density, full_column=False):
 def test_the_model_is_that_of_stored_values(data, options, stored, monkeypatch):
     how = {"solver": "dual-cd", "threads": 1, **options}
     usual = quiet_solve(*data, tol=1e-12, **how)
-    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(renumber, "_MANY_ONES", 0)
     assert bool(started_solver(*data, **how).design.rows.values.strides[0]) == stored
     np.testing.assert_allclose(quiet_solve(*data, tol=1e-12, **how).coef, usual.coef, atol=1e-9)
 
 
 def test_one_other_value_at_the_end_is_kept(monkeypatch):
-    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(renumber, "_MANY_ONES", 0)
     X, y = ones(0.04)
     X.data[-1] = 3
     assert started_solver(X, y, solver="dual-cd").design.rows.values.sum() == X.nnz + 2
@@ -46,7 +46,7 @@ def test_one_other_value_at_the_end_is_kept(monkeypatch):
 def test_other_solvers_take_the_same_course(solver, monkeypatch):
     how = {"solver": solver, "threads": 1, "intercept": True, "l1": 1e-3 * (solver == "working-set"), "max_epochs": 6}
     usual = quiet_solve(*ones(0.04), **how)
-    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(renumber, "_MANY_ONES", 0)
     np.testing.assert_allclose(quiet_solve(*ones(0.04), **how).coef, usual.coef, atol=1e-7)
 
 

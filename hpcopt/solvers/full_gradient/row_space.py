@@ -45,9 +45,8 @@ class RowSpace(BatchSolver):
         products[np.diag_indices(design.n)] += 1e-20 * design.mean_squared_norm + 1e-300
         self._factor = np.linalg.cholesky(products)
         # Any penalty factors are in the columns' scales already.
-        small = problem.variant(penalty=problem.penalty._replace(factors=np.empty(0)))
-        small.design = _triangular_design(design, self._factor)
-        vars(small).pop("spectrum", None)
+        penalty = problem.penalty._replace(factors=np.empty(0))
+        small = problem.variant(design=_triangular_design(design, self._factor), penalty=penalty)
         smooth = "newton" if design.n * problem.classes <= _FEW_WEIGHTS or newton_passes(small) < 30 else "lbfgs"
         self._small, self._method = small, find_solver(smooth if problem.loss.smooth else "multipliers").load()
         self.bound = 0.0 if problem.loss.lower_bound == 0 else -math.inf
