@@ -12,7 +12,7 @@ from hpcopt.kernels.pairs import add_pairs
 from hpcopt.kernels.rows import Rows, add_entries, add_four, dot_vector, four_at, four_values, last_entries, value_at
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.design import Design
-from hpcopt.problems.renumber import row_ranges, unstored_ones
+from hpcopt.problems.renumber import room_for, row_ranges
 
 _U1, _U4 = np.uint64(1), np.uint64(4)
 _LOWER_HALF = np.uint64(0xFFFFFFFF)
@@ -84,8 +84,8 @@ class ColumnStore:
         self.unevenness = inner(lengths, lengths) * lengths.size / design.entries**2  # of the rows' lengths
         self._longest = int(lengths.max())
         # Memory is taken only where it is written.
-        self._indices, values = np.empty_like(design.rows.indices), design.rows.values
-        self._values = np.empty_like(values) if values.strides[0] else unstored_ones(values.size, values.dtype)
+        self._indices = np.empty_like(design.rows.indices)
+        self._values = room_for(self._indices.size, design.rows.values)
         self._ends, self._filled = np.zeros(design.d, np.uint64), 0
 
     def holds(self, features: Array) -> bool:

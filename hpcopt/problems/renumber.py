@@ -37,7 +37,12 @@ def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
     return [(cuts[part], cuts[part + 1]) for part in range(parts)]
 
 
-def unstored_ones(size: int, dtype: np.dtype) -> Array:
+def room_for(size: int, values: Array) -> Array:
+    """Return room for copies of some values. Unstored ones need none, and keep their type for the kernels."""
+    return np.empty(size, values.dtype) if values.strides[0] else _unstored_ones(max(size, 2), values.dtype)
+
+
+def _unstored_ones(size: int, dtype: np.dtype) -> Array:
     return as_strided(np.ones(1, dtype), (size,), (0,))
 
 
@@ -61,7 +66,7 @@ def copy_rows(
     spent = [shard.indices, shard.values] if shard.disposable and entries > _MANY_ENTRIES else []
     if ones and spent:
         release(spent.pop())
-    values = unstored_ones(entries, dtype) if ones else np.empty(entries, dtype)
+    values = _unstored_ones(entries, dtype) if ones else np.empty(entries, dtype)
     bounds, indices = np.empty(2 * shard.rows + 1, np.uint64), np.empty(entries, np.uint32)
     norms = np.empty((shard.rows, 2))
     _lay_end_to_end(shard.indptr, waves.order, reserved, bounds)

@@ -5,6 +5,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import inline
 from hpcopt.kernels.rows import Rows, View, next_row
+from hpcopt.problems.renumber import room_for
 
 
 def new_stage(rows: Rows, share: float) -> Rows:
@@ -14,7 +15,7 @@ def new_stage(rows: Rows, share: float) -> Rows:
     return Rows(
         bounds,
         indices,
-        np.empty(entries, rows.values.dtype),
+        room_for(entries, rows.values),
         np.empty(count),
         np.empty(count),
         np.empty(count if rows.offsets.size else 0),
@@ -31,11 +32,11 @@ def fill_stage(rows: Rows, view: View, chosen: Array, stage: Rows) -> bool:
         i = next_row(rows, view, chosen, k)
         first = rows.bounds[2 * i]
         length = rows.bounds[2 * i + 2] - first
-        if at + length > np.uint64(stage.values.size):
+        if at + length > np.uint64(stage.indices.size):
             return False
         for p in range(length):
             stage.indices[at + p] = rows.indices[first + p]
-        for p in range(length):
+        for p in range(length if stage.values.strides[0] else np.uint64(0)):
             stage.values[at + p] = rows.values[first + p]
         stage.bounds[2 * k + 1], stage.bounds[2 * k + 2] = at + (rows.bounds[2 * i + 1] - first), at + length
         stage.targets[k], stage.weights[k] = rows.targets[i], rows.weights[i]

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.datasets import dump_svmlight_file
 
 from hpcopt.problems import renumber
+from hpcopt.solvers.catalog import find_solver, solver_names
+from tests.selection.test_command import validate
 from tests.support.problems import quiet_solve
 from tests.support.stepping import started_solver
 
@@ -41,13 +44,52 @@ def test_one_other_value_at_the_end_is_kept(monkeypatch):
     assert started_solver(X, y, solver="dual-cd").design.rows.values.sum() == X.nnz + 2
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", ["auto", "lbfgs", "newton", "working-set", "saga", "svrg", "hogwild", "asyncada"])
-def test_other_solvers_take_the_same_course(solver, monkeypatch):
-    how = {"solver": solver, "threads": 1, "intercept": True, "l1": 1e-3 * (solver == "working-set"), "max_epochs": 6}
-    usual = quiet_solve(*ones(0.04), **how)
+def assert_same_course(monkeypatch, **how):
+    usual = quiet_solve(*ones(0.04), threads=1, max_epochs=6, **how)
     monkeypatch.setattr(renumber, "_MANY_ONES", 0)
-    np.testing.assert_allclose(quiet_solve(*ones(0.04), **how).coef, usual.coef, atol=1e-7)
+    np.testing.assert_allclose(quiet_solve(*ones(0.04), threads=1, max_epochs=6, **how).coef, usual.coef, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", solver_names("linear"))
+def test_other_solvers_take_the_same_course(solver, monkeypatch):
+    spec = find_solver(solver)
+    assert_same_course(
+        monkeypatch,
+        solver=solver,
+        loss="logistic" if "logistic" in spec.losses else "hinge",
+        constraint=None if None in spec.constraints else spec.constraints[0],
+        intercept=spec.intercept,
+        l1=1e-3 * (solver == "working-set"),
+        l2=1e-2 * (spec.l2 != "no"),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"problem": "kernel"},
+        {"loss": "multinomial"},
+        {"solver": "ada-ftrl", "regret": True},
+        {"solver": "hogwild", "as_published": True},
+        {"dtype": "float32", "l1": 1e-3},
+    ],
+    ids=str,
+)
+def test_other_problems_take_the_same_course(how, monkeypatch):
+    assert_same_course(monkeypatch, **how)
+
+
+@pytest.mark.parametrize(
+    "flags", ["pegasos --loss hinge --method treecv", pytest.param("auto --method k-fold", marks=pytest.mark.slow)]
+)
+def test_cross_validation_gives_the_same_scores(flags, tmp_path, monkeypatch):
+    dump_svmlight_file(*ones(0.04), data := str(tmp_path / "ones.svm"))
+    arguments = data, tmp_path / "cv.h5", f"--folds 40 --l2 1e-2 --threads 1 --solver {flags}"
+    usual = validate(*arguments).attributes["cv"]
+    monkeypatch.setattr(renumber, "_MANY_ONES", 0)
+    assert validate(*arguments).attributes["cv"]["mean"] == pytest.approx(usual["mean"], abs=1e-9)
 
 
 @pytest.mark.parametrize(
