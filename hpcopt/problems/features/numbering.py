@@ -55,20 +55,16 @@ def number_features(
         numbers,
     )
     if met is not None:
-        _reorder_own(layout, met, numbers)
+        _reorder_own(layout, slots, met, counts, numbers)
     return layout, indices, numbers
 
 
-def _reorder_own(layout: Layout, met: Array, numbers: Array) -> None:
+def _reorder_own(layout: Layout, slots: Slots, met: Array, counts: Array, numbers: Array) -> None:
     """Put the last tier's last features, which only this rank holds, in the order in which it `met` them."""
     shared = [*layout.by_holder, *(rows for rank, rows in enumerate(layout.by_owner) if rank != layout.team.rank)]
     first = max([layout.tiers[-2], *(int(rows.max()) + 1 for rows in shared if rows.size)])
-    places = take_rows(numbers, met)
-    own = places >= first
-    met, places = np.compress(own, met), np.compress(own, places)
-    layout.counts[first:] = take_rows(layout.counts, places)
-    layout.ids[first - layout.reserved :] = take_rows(layout.ids, places - np.uint32(layout.reserved))
-    put_rows(numbers, met, np.arange(first, layout.counts.size, dtype=np.uint32))
+    own = met[: _renumber_from(first, met, numbers)]
+    layout.counts[first:], layout.ids[first - layout.reserved :] = take_rows(counts, own), slots.ids_at(own)
 
 
 def lay_out(
@@ -124,6 +120,20 @@ def _by_falling_count(
     order[:tied], sorted_counts[:tied] = order[by_count], sorted_counts[by_count]
     places[order[:tied]] = np.arange(reserved, reserved + tied)
     return order[:-1], all_counts[:-1], places
+
+
+@kernel
+def _renumber_from(first: int, met: Array, numbers: Array) -> int:
+    """Number those from `first` on as they stand in `met`, move them to its front, and return how many they are."""
+    size = np.uint64(0)
+    for k in range(np.uint64(met.size)):
+        prefetch_to_write(numbers, met[min(k + _AHEAD, np.uint64(met.size - 1))])
+        j = met[k]
+        old = np.int64(numbers[j])
+        late = np.int64(old >= first)
+        met[size], numbers[j] = j, old + late * (first + np.int64(size) - old)  # no branch to mispredict
+        size += np.uint64(late)
+    return int(size)
 
 
 @kernel
