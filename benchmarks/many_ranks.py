@@ -1,10 +1,11 @@
 """Epochs, bytes and memory against the number of real ranks. They mean the same on any number of cores.
 
-    python -m benchmarks.many_ranks [epochs] [counters] [memory]
+    python -m benchmarks.many_ranks [epochs] [weak] [counters] [memory]
 
 The problem is L2 logistic regression with l2 = 1/n, by `auto`, to a certified 1e-6, from a converted file.
 """
 
+import itertools
 import sys
 import tempfile
 from pathlib import Path
@@ -56,6 +57,21 @@ def epochs(folder: Path) -> None:
             print(f"| {name}{order} | {ranks} | {by} | {spent:g} | {traffic} |", flush=True)
 
 
+def weak(folder: Path) -> None:
+    """Weaker penalties on one-hot rows, where `dual-cd` is accelerated."""
+    print("\n| flights | l2·n | epochs on 1, 2, 8 ranks | `lbfgs`'s |\n|---|---|---|---|")
+    for name in available(("flights",)):
+        X, y = load(name)
+        data = convert(X, y, folder / "data.h5")
+        for loss, scaled in itertools.product(("logistic", "squared"), (1, 0.1, 0.01)):
+            problem = ("--loss", loss, "--l2", scaled / y.size)
+            results = [solve(data, ranks, *problem) for ranks in _RANKS[:3]]
+            results.append(solve(data, 1, *problem, "--solver", "lbfgs"))
+            assert all(result.status == "converged" for result in results)
+            *spent, by_lbfgs = (f"{result.trace.epochs[-1]:.0f}" for result in results)
+            print(f"| {loss} | {scaled} | {', '.join(spent)} | {by_lbfgs} |", flush=True)
+
+
 def counters(folder: Path) -> None:
     """Nothing else uses the loopback interface of a new network namespace."""
     print("\n| ranks over TCP | counted, MB | on the loopback interface, MB |\n|---|---|---|")
@@ -87,5 +103,5 @@ def memory(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ("epochs", "counters", "memory"):
-            {"epochs": epochs, "counters": counters, "memory": memory}[part](Path(scratch))
+        for part in sys.argv[1:] or ("epochs", "weak", "counters", "memory"):
+            {"epochs": epochs, "weak": weak, "counters": counters, "memory": memory}[part](Path(scratch))

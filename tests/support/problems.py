@@ -23,6 +23,16 @@ def make_data(loss="logistic", rows=120, features=15, density=0.4, seed=0):
     return X, scores[:, 0] if loss in ("squared", "huber") else np.where(scores[:, 0] > 0, 1.0, -1.0)
 
 
+def one_hot(rows=40_000, levels=(2, 3, 5, 7, 12, 24, 30, 200)):
+    """Return rows sorted by their columns, of which each is half a copy of the one before, and labels."""
+    rng = np.random.default_rng(0)
+    draws = np.cumsum(rng.random((rows, len(levels))) * (rng.random((rows, len(levels))) < 0.5), axis=1) % 1
+    codes = (draws * levels).astype(int) + np.cumsum([0, *levels[:-1]])
+    codes = codes[np.lexsort(codes.T)]
+    X = scipy.sparse.csr_matrix((np.ones(codes.size), codes.ravel(), np.arange(rows + 1) * len(levels)))
+    return X, np.sign(X @ rng.standard_normal(X.shape[1]) / 2 + rng.logistic(size=rows))
+
+
 def row_losses(loss, y, margins):
     if loss == "multinomial":
         return logsumexp(margins, axis=1) - margins[np.arange(len(y)), np.unique(y, return_inverse=True)[1]]

@@ -1,5 +1,7 @@
 """Reach inside a solver, to compare its steps with a plain NumPy version."""
 
+from unittest.mock import patch
+
 import numpy as np
 import scipy.sparse
 
@@ -9,7 +11,11 @@ from hpcopt.options.declare import build
 from hpcopt.runtime.engines import live_engine
 from hpcopt.solvers.catalog import check_solver, find_solver
 from hpcopt.solvers.options import Options
+from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.team import Team
+
+# Decorates a test of dual ascent's own passes, which tall data would otherwise accelerate.
+plain_dual_ascent = patch.object(Catalyst, "is_worthwhile", lambda _: False)
 
 
 def started_solver(X, y, team=None, sample_weight=None, offset=None, **given):

@@ -128,7 +128,7 @@ class DualTuning:
         now = self._responses_at(weights, self._sample[::step].copy())(1.0)
         return self._design.team.combined(step * (np.abs(now - self._responses[::step]).sum() - _STALE * now.sum())) > 0
 
-    def tuned(self, weights: Array, lag: Array, caution: int) -> tuple[Lagging, Array, Array]:
+    def tuned(self, weights: Array, lag: Array, centred: int, caution: int) -> tuple[Lagging, Array, Array]:
         """Return the merge for the rows' curvature at `weights`, the rows' squared norms, and a step's factors on them.
 
         Each degree of `caution` halves the moves of the weights, and shortens the rows' steps.
@@ -151,6 +151,7 @@ class DualTuning:
             design.layout,
             design.buffering.hot,
             lag,
+            centred,
             self._shrinkage,
             self._metric,
             min(_PULL, rate / 4),
@@ -189,6 +190,11 @@ class DualTuning:
             return np.maximum(bends, _LEAST_BEND / problem.classes)
         loss.total("bend", rows.targets[sample], squares, found, found)
         return np.maximum(found[:, 0], _LEAST_BEND * loss.curvature)
+
+
+def has_dense_block(problem: LinearProblem, engine: Engine) -> bool:
+    """Say whether a few frequent features hold most of the rows' squares, as in one-hot data. It is collective."""
+    return DualTuning(problem, engine, problem.penalty, 0).dense
 
 
 def evenly_spread(design: Design, share: float, seed: int) -> Array:

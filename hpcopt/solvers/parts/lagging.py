@@ -20,7 +20,7 @@ from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
 
 
 class Lagging:
-    """A `Merge` whose record is w. `lag` is v − w in the rows that this rank owns; the intercept's is v itself."""
+    """A `Merge` whose record is w. `lag` is v − w in the rows that this rank owns; in `centred` rows it is v itself."""
 
     wants_squares, takes_halves, reach = True, True, None
 
@@ -29,6 +29,7 @@ class Lagging:
         layout: Layout,
         frozen: int,
         lag: Array,
+        centred: int,
         shrinkage: Penalty,
         metric: HeadMetric,
         pull: float,
@@ -36,22 +37,22 @@ class Lagging:
     ) -> None:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
-        self._pull, self._wariness, self._smooth = pull, wariness, shrinkage.smooth
+        self._pull, self._wariness, self._smooth, self._centred = pull, wariness, shrinkage.smooth, centred
         self._scratch = tuple(np.empty((2, lag.shape[1], metric.size)))  # with a row for each class
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
-        metric, lag, first, (pushes, moves) = self._metric, self._lag, self._first, self._scratch
+        metric, lag, centred, (pushes, moves) = self._metric, self._lag, self._centred, self._scratch
         if self._smooth:
-            _follow_head(record, lag, changes, self._pull * epochs, metric.inverse(), pushes, moves, first)
+            _follow_head(record, lag, changes, self._pull * epochs, metric.inverse(), pushes, moves, centred)
             return
         _take_in(record, lag, changes, self._pull * epochs, pushes)
         free = np.ones(pushes.shape, np.bool_)
-        _cross_flats(self._shrinkage, record, lag, first, pushes, free)
+        _cross_flats(self._shrinkage, record, lag, self._first, pushes, free)
         for c in range(len(pushes)):
             apply_inverse(metric.inverse(c, free[c]), pushes[c : c + 1], moves[c : c + 1])
-        _move(record, lag, moves, first)
+        _move(record, lag, moves, centred)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
         ends = rows.searchsorted(self._tiers)
@@ -60,11 +61,11 @@ class Lagging:
 
 @kernel
 def _follow_head(
-    record: Array, lag: Array, changes: Array, pull: float, inverse: Inverse, pushes: Array, moves: Array, first: int
+    record: Array, lag: Array, changes: Array, pull: float, inverse: Inverse, pushes: Array, moves: Array, centred: int
 ) -> None:
     _take_in(record, lag, changes, pull, pushes)
     apply_inverse(inverse, pushes, moves)
-    _move(record, lag, moves, first)
+    _move(record, lag, moves, centred)
 
 
 @kernel
@@ -81,12 +82,12 @@ def _take_in(record: Array, lag: Array, changes: Array, pull: float, pushes: Arr
 
 
 @kernel
-def _move(record: Array, lag: Array, moves: Array, first_penalised: int) -> None:
+def _move(record: Array, lag: Array, moves: Array, centred: int) -> None:
     weights, lags, width = record.reshape(-1), lag.reshape(-1), np.uint64(moves.shape[0])
     for c in range(width):
         for j in range(np.uint64(moves.shape[1])):
             weights[j * width + c] += moves[c, j]
-        for j in range(np.uint64(first_penalised), np.uint64(moves.shape[1])):
+        for j in range(np.uint64(centred), np.uint64(moves.shape[1])):
             lags[j * width + c] -= moves[c, j]
 
 

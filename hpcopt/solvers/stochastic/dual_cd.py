@@ -6,6 +6,7 @@ penalised around a centre that follows it from pass to pass, so that at the limi
 
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
 A lone rank does the same on many threads, and once it is seen to be slow, if a few frequent features are the cause.
+On tall data a weak penalty is strengthened, as `parts.catalyst` describes.
 """
 
 import math
@@ -20,9 +21,10 @@ from hpcopt.kernels.rows import GAP_SEEN
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.problems.penalty import prox
+from hpcopt.problems.penalty import Penalty, prox
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
+from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.solvers.parts.combining import undoing
 from hpcopt.solvers.parts.dual_batch import harmless_batch
 from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
@@ -32,6 +34,7 @@ from hpcopt.solvers.parts.dual_tuning import (
     calming,
     fill_stiffness,
     gain_of_threads,
+    has_dense_block,
     is_crowded,
     relaxation,
     threads_need_lag,
@@ -42,8 +45,9 @@ from hpcopt.solvers.spec import Needs
 
 _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 # The rows' gaps scatter from pass to pass, and at the optimum they are all rounding. A greater rise is overshoot.
-_RISE, _ROUNDING = 2.0, 1e-20
+_RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
+_PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
@@ -51,10 +55,10 @@ _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no 
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
-    feature_state = ("table", "lag", "anchor")
-    later_state = ("lag", "anchor", "lagging", "least_gap", "greatest_gap", "lag_gap")
+    feature_state = ("table", "lag", "anchor", "pull", "previous")
+    later_state = (*feature_state[1:], "lagging", "least_gap", "greatest_gap", "lag_gap", "momentum")
     row_state = ("slopes", "last_margins")
-    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *later_state[2:])
+    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *later_state[4:])
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
@@ -67,8 +71,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.last_margins = np.zeros((len(self.slopes), int(problem.loss.name == "hinge")))
         self.short_epochs, self.short_passes = 0.0, 0  # since the last pass over all rows
         self._unsettled = Unsettled(self.design.team)
-        self._scale = 1 / (problem.penalty.l2 * self.design.n)
-        self._shrinkage = problem.penalty._replace(l1=problem.penalty.l1 / problem.penalty.l2, l2=0.0)
+        self._catalyst = catalyst = Catalyst(problem)
+        self.pull, self.previous, self.momentum = catalyst.pull, catalyst.previous, catalyst.momentum
         self.lag: Array = np.zeros(self.table.shape)  # v less the table, true where this rank owns the feature
         self.anchor = np.zeros(self.table.shape)  # the weights at which a dense block was formed
         self._must_lag = engine.rank_level.workers > 1 or threads_need_lag(problem, engine.thread_level.workers)
@@ -82,8 +86,27 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return Needs()
 
     @cached_property
+    def _eased(self) -> LinearProblem:
+        """The problem that the steps see. It is known once the solver has started or resumed."""
+        return self._catalyst.eased()
+
+    @cached_property
+    def _shrinkage(self) -> Penalty:
+        penalty = self._eased.penalty
+        return penalty._replace(l1=penalty.l1 / penalty.l2, l2=0.0)
+
+    @property
+    def _scale(self) -> float:
+        return 1 / (self._eased.penalty.l2 * self.design.n)
+
+    @property
+    def _centred(self) -> int:
+        """The rows that are penalised around `centre`: an intercept's, unless acceleration holds it."""
+        return 0 if self._catalyst.active else self.design.first_penalised
+
+    @cached_property
     def _tuning(self) -> DualTuning:
-        return DualTuning(self.problem, self.engine, self._shrinkage, self.options.seed)
+        return DualTuning(self._eased, self.engine, self._shrinkage, self.options.seed)
 
     def runs(self, rows: int) -> tuple[float, int]:
         """Rows that always come together slow the method only through features that they move at once."""
@@ -91,22 +114,28 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return _LONG_RUN if rows >= _MANY_ROWS else longest, 1 if self.lagging and rows >= _MANY_ROWS else woven
 
     def start(self, weights: Array | None) -> None:
+        # At a corner, the moves of a dense block are too rough for momentum.
+        rough = self.lagging and not self.problem.loss.smooth
+        if self._catalyst.is_worthwhile() and not (rough and has_dense_block(self.problem, self.engine)):
+            self._catalyst.start(weights, 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers))
         if weights is None:
             return
         # The slopes at a point that is not optimal can give far worse weights, so take the best multiple of them.
         evaluation = self.problem.evaluate(weights)
         shares = (1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01, 0.0)
-        unbalanced = self.problem.variant(penalty=self.problem.penalty._replace(free=0))
-        share = max(shares, key=lambda t: dual_bound(unbalanced, t * evaluation.slopes, t * evaluation.gradient))
-        self.slopes[:] = share * evaluation.slopes
-        self.table[:] = -share / self.problem.penalty.l2 * evaluation.gradient
-        if self.design.first_penalised:
+        l2, pull = self._eased.penalty.l2, self.pull if self._catalyst.active else 0.0
+        unbalanced = self.problem.variant(penalty=self._eased.penalty._replace(free=0))
+        slopes, gradient = evaluation.slopes, evaluation.gradient
+        share = max(shares, key=lambda t: dual_bound(unbalanced, t * slopes, t * gradient - l2 * pull))
+        self.slopes[:] = share * slopes
+        self.table[:] = pull - share / l2 * gradient
+        if self._centred:
             self.centre[:] = weights[0]
             self.table[0] += self.centre
         if self.lagging and share > 0.5:
             # The given weights are good along the stiff directions, where these slopes' own are not.
             self.lag[:], self.table[:] = self.table, weights + self._shrinkage.l1 * np.sign(weights)
-            self.table[: self.design.first_penalised] = self.centre
+            self.table[: self.design.first_penalised] = weights[: self.design.first_penalised]
             self.lag -= self.table
         self.epochs += 1
         if self.lagging:
@@ -118,7 +147,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         unexchanged = self._unexchanged_rows()
         self.table[unexchanged] += self.lag[unexchanged]
         self.lag[unexchanged] = 0
-        if self.lagging and self.design.first_penalised:
+        if self.lagging and self._centred:
             self.lag[0] += self.table[0] - self.centre
             self.table[0] = self.centre
 
@@ -131,27 +160,44 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def advance(self, until: float) -> None:
         totals = self._short_pass()
+        if totals is None and self._catalyst.active and 0 < self.position == round(self.position):
+            self._move_on()
         self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
-        if self.lagging and self.design.first_penalised:
+        if self.lagging and self._centred:
             self.centre[:] = self.table[0]
         if self.position != round(self.position):
             return
         if self.lagging:
             self._review()
-        elif self.design.first_penalised:
+        elif self._centred:
             pull = self.table[0] - self.centre
             self.centre += pull
             self.table[0] += pull
+        if accelerated := self._catalyst.active:
+            self._catalyst.measure(self._used_weights(), self.lag if self.lagging else None)
         if totals is None and (self.lagging or (self.engine.workers > 1 and not self.caution)):
             self._guard()
         slow = totals is None and self.seen_gaps[2] > _SLOW * self.seen_gaps[1] and self.position > 1
         # The hinge's passes are mostly short, and each would need all its exchanges.
         worthwhile = not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES
-        if slow and worthwhile and not self.lagging and self._tuning.dense:
+        if slow and worthwhile and not (accelerated or self.lagging) and self._tuning.dense:
             self.lagging, self.caution, self.least_gap = True, 0, math.inf
             self._tune_afresh()
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
+
+    def _move_on(self) -> None:
+        catalyst, weights = self._catalyst, self._used_weights()
+        if not self.lagging:
+            self.table += catalyst.move(weights, self.seen_gaps[1])
+        elif self.position % _PASSES_A_MOVE == 0 and catalyst.is_due(weights, self.lag):
+            # Lagging weights stray from the span of the rows, and y would keep them there. So it follows v.
+            hot, sums, owner = self.design.buffering.hot, self.table.copy(), not self.design.team.rank
+            sums[:hot] += owner * self.lag[:hot]
+            shift = catalyst.move(prox(self._shrinkage, sums, 1.0), self.seen_gaps[1])
+            self.lag[:hot] += owner * shift[:hot]
+            self.table[hot:] += shift[hot:]
+            self.least_gap, self.caution = math.inf, max(self.caution, catalyst.setbacks - 1)
 
     def _review(self) -> None:
         """After a pass with lag, see whether the curvature is due to be taken again."""
@@ -164,7 +210,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def _guard(self) -> None:
         """After a whole pass, see whether the gap is falling."""
         gap, self.greatest_gap = self.seen_gaps[2], max(self.greatest_gap, *self.seen_gaps)
-        if not gap < _RISE * self.least_gap and gap > _ROUNDING * self.greatest_gap:
+        rise = _RISE_WITH_MOMENTUM if self._catalyst.active else _RISE
+        if not gap < rise * self.least_gap and gap > _ROUNDING * self.greatest_gap:
             self.be_more_cautious()
             self.least_gap = math.inf
         self.least_gap = min(self.least_gap, gap)
@@ -218,19 +265,19 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if self.lagging:
             self._gain = 1.0
             weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
-            merge, norms, factors = self._tuning.tuned(weights, self.lag, self.caution)
+            merge, norms, factors = self._tuning.tuned(weights, self.lag, self._centred, self.caution)
             self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
         else:
             # A few stiff features, as in one-hot rows, would ring under less than the full gain.
-            full = threads.workers == 1 or self.caution or (is_crowded(self.problem) and self._tuning.dense)
-            self._gain = float(threads.workers) if full else gain_of_threads(self.problem, threads.workers)
-            norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self.problem))
+            full = threads.workers == 1 or self.caution or (is_crowded(self._eased) and self._tuning.dense)
+            self._gain = float(threads.workers) if full else gain_of_threads(self._eased, threads.workers)
+            norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self._eased))
             sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
-        restraint = 0.0 if self.lagging and self._tuning.dense else calming(self.problem)
+        restraint = 0.0 if self.lagging and self._tuning.dense else calming(self._eased)
         alone = self.engine.workers == 1
         fill_stiffness(norms, factors * self._scale, design.rows.weights, restraint, alone, self._stiffness)
         hot_gain, ranks = 0.0 if self.lagging else self._gain, self.engine.rank_level.workers
-        self._batch = harmless_batch(self.problem, self._stiffness, hot_gain, ranks, self.options.seed)
+        self._batch = harmless_batch(self._eased, self._stiffness, hot_gain, ranks, self.options.seed)
         return sharing
 
     def weights(self) -> Array:
@@ -245,7 +292,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def certify(self, weights: Array) -> Certificate:
         objective = self.problem.objective(weights)
         if self.epochs:
-            correlation = (self.table + self.lag if self.lagging else self.table) * -self.problem.penalty.l2
+            sums = self.table + self.lag if self.lagging else self.table
+            correlation = (sums - self.pull if self._catalyst.active else sums) * -self._eased.penalty.l2
         else:
             correlation = np.zeros(self.table.shape)
         return Certificate(objective, dual_bound(self.problem, self.slopes, correlation))
@@ -254,12 +302,15 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         earlier, latest = self.seen_gaps[:2]
         if not earlier > 0:
             return math.inf
-        seen = float(latest * min(self._pace**0.9, _MOST_SLOWING * self._pace)) + self.lag_gap
+        seen = float(latest * min(self._pace**0.9, _MOST_SLOWING * self._pace))
+        if self._catalyst.active:
+            return seen + self._catalyst.gap
+        seen += self.lag_gap
         damped = self.lagging and self._tuning.dense
         return seen * self._pace ** (self.position % 1) * (1.0 if damped else _LAST_MOVES)
 
     def epochs_until(self, gap: float) -> float:
-        steady = self.problem.loss.smooth and self.position >= _STEADY_PASSES
+        steady = self.problem.loss.smooth and self.position >= _STEADY_PASSES and not self._catalyst.active
         if not (steady and 0 < self._pace < _SLOW and 0 < gap < self.estimated_gap()):
             return math.inf
         return math.log(gap / self.estimated_gap(), self._pace)
@@ -274,4 +325,4 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return super().trace_columns() if self.options.out is not None else {}
 
     def report(self) -> dict[str, Any]:
-        return {"caution": self.caution, "lagging": bool(self.lagging)}
+        return {"caution": self.caution, "lagging": bool(self.lagging), "accelerated": self._catalyst.active}

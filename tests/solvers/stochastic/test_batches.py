@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from tests.support.problems import objective, quiet_solve
-from tests.support.stepping import advance_to, dense_rows, started_solver
+from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
 
 ROWS = 6000
 
@@ -22,6 +22,7 @@ def rows_with_copies(share, features=3000):
 
 
 @pytest.mark.parametrize("share", [0.0, 0.01, 0.02, 0.05, 0.1, 0.5])
+@plain_dual_ascent
 def test_copies_of_a_row_shorten_the_batch_and_do_no_harm(share):
     """These steps are relaxed by half, so they diverge once a row meets a third of a copy in its batch."""
     X, y = rows_with_copies(share)
@@ -33,6 +34,7 @@ def test_copies_of_a_row_shorten_the_batch_and_do_no_harm(share):
     assert -1e-14 <= result.objective - objective(X, y, exact, loss="squared", l2=how["l2"]) <= result.gap
 
 
+@plain_dual_ascent
 def test_batches_match_numpy():
     X, y = rows_with_copies(0.0, features=600)
     solver = started_solver(X, y, solver="dual-cd", loss="squared", threads=1)

@@ -16,18 +16,8 @@ from hpcopt.problems.mixing import RUN_ROWS, Waves
 from hpcopt.solvers.parts.lagging import Lagging
 from hpcopt.team import Team
 from tests.support.launch import on_ranks
-from tests.support.problems import objective, quiet_solve
-from tests.support.stepping import advance_to, dense_rows, started_solver
-
-
-def one_hot(rows=40_000, levels=(2, 3, 5, 7, 12, 24, 30, 200)):
-    """Return rows sorted by their columns, of which each is half a copy of the one before, and labels."""
-    rng = np.random.default_rng(0)
-    draws = np.cumsum(rng.random((rows, len(levels))) * (rng.random((rows, len(levels))) < 0.5), axis=1) % 1
-    codes = (draws * levels).astype(int) + np.cumsum([0, *levels[:-1]])
-    codes = codes[np.lexsort(codes.T)]
-    X = scipy.sparse.csr_matrix((np.ones(codes.size), codes.ravel(), np.arange(rows + 1) * len(levels)))
-    return X, np.sign(X @ rng.standard_normal(X.shape[1]) / 2 + rng.logistic(size=rows))
+from tests.support.problems import objective, one_hot, quiet_solve
+from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
 
 
 def optimum_of(X, y):
@@ -79,6 +69,7 @@ def test_sorted_rows_train_as_well_as_shuffled_ones(solver):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
+@plain_dual_ascent
 def test_a_dense_block_cures_one_hot_rows(threads):
     X, y = one_hot()
     result = quiet_solve(X, y, solver="dual-cd", loss="squared", tol=1e-6, threads=threads)
@@ -117,6 +108,7 @@ def test_ranks_cost_a_hard_problem_few_epochs():
 
 
 @pytest.mark.parametrize(("levels", "rare"), [(30, 200), (700, 6000)])
+@plain_dual_ascent
 def test_long_rows_of_rare_features_do_not_upset_lagging_weights(levels, rare):
     """A lone rank freezes those features too, although they are not stiff."""
     (X, y), rng = one_hot(levels=(2, 3, 5, 7, 12, 24, levels)), np.random.default_rng(2)
@@ -151,6 +143,7 @@ def test_many_ranks_at_their_delay_bound_do_not_oscillate_on_tall_data(tmp_path)
     assert load(tmp_path / "run.h5").status == "converged"
 
 
+@plain_dual_ascent
 def follow_the_rule(team, halves):
     """Without delay the course is fixed: all ranks step from the same weights, which then move by M."""
     X, y = one_hot(600, (2, 3, 5))
@@ -179,11 +172,22 @@ def test_lagging_weights_match_numpy_on_ranks():
     on_ranks(follow_it_both_ways, ranks=2)
 
 
-@pytest.mark.parametrize(("solver", "epochs"), [("dual-cd", 5.5), ("newton", 4)])
-def test_derived_curvature_resumes_bit_for_bit(solver, epochs, tmp_path):
+def settings_after_resuming_bit_for_bit(solver, epochs, tmp_path):
     X, y = one_hot()
     how = {"solver": solver, "tol": 0, "intercept": True, "l2": 1e-6, "record_every": 0.5}
     whole = quiet_solve(X, y, max_epochs=9, out=tmp_path / "whole.h5", **how)
     quiet_solve(X, y, max_epochs=epochs, out=tmp_path / "parts.h5", **how)
     parts = quiet_solve(X, y, max_epochs=9, out=tmp_path / "parts.h5", resume=True, **how)
-    assert parts.attributes["solver_settings"].get("lagging", True) and parts.coef.tobytes() == whole.coef.tobytes()
+    assert parts.coef.tobytes() == whole.coef.tobytes()
+    return parts.attributes["solver_settings"]
+
+
+@plain_dual_ascent
+@pytest.mark.parametrize(("solver", "epochs"), [("dual-cd", 5.5), ("newton", 4)])
+def test_derived_curvature_resumes_bit_for_bit(solver, epochs, tmp_path):
+    assert settings_after_resuming_bit_for_bit(solver, epochs, tmp_path).get("lagging", True)
+
+
+@pytest.mark.parametrize("epochs", [5, 5.5])
+def test_momentum_resumes_bit_for_bit(epochs, tmp_path):
+    assert settings_after_resuming_bit_for_bit("dual-cd", epochs, tmp_path)["accelerated"]

@@ -7,7 +7,7 @@ from scipy.special import xlogy
 
 from hpcopt.team import Team
 from tests.support.problems import make_data
-from tests.support.stepping import advance_to, dense_rows, slope, soft_threshold, started_solver
+from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, slope, soft_threshold, started_solver
 
 
 @pytest.mark.parametrize("loss", ["logistic", "huber", "multinomial"])
@@ -71,6 +71,7 @@ def test_dual_cd_maximises_the_dual_over_each_row_in_turn(loss, l2):
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
 @pytest.mark.parametrize("l2", [1.0, 1e-3, 1e-9])
+@plain_dual_ascent
 def test_dual_cd_never_lowers_the_dual_however_stiff(loss, l2):
     solver = started_solver(*make_data(loss), solver="dual-cd", loss=loss, l2=l2)
     bounds = [solver.certify(advance_to(solver, epochs)).lower_bound for epochs in np.arange(0, 3, 0.25)]

@@ -1,0 +1,116 @@
+"""Acceleration for dual ascent on tall data under a weak penalty (Shalev-Shwartz and Zhang; Lin, Mairal and Harchaoui).
+
+The passes work on the objective plus κ/2·‖w − y‖², which is easy. Between them the point y moves to the latest weights
+and on, with momentum. For a row's step that is only a stronger L2 penalty, and a constant `pull` in its state.
+On wide data a pass leaves too much of the error for momentum.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.solvers.parts.dual_tuning import hardness_of, is_tall
+
+
+class _Easing(NamedTuple):
+    """κ cuts a hardness h above `least` to factor·h^power, or `most`."""
+
+    least: float
+    factor: float
+    power: float
+    most: float
+    lag: float  # the most lag under which y moves, over its distance from the weights
+
+
+_IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0), _Easing(5.0, 1.2, 0.42, 32.0, 0.3)
+_LONG_RUN = 4.0  # moves, over the square root of the share
+_RISE, _MOST_SETBACKS = 10.0, 6  # momentum makes the gap swing by less
+_SHARE, _STREAK, _GAP, _LEAST_GAP, _SETBACKS = range(5)
+
+
+class Catalyst:
+    """It is idle until `start`. A checkpoint holds `pull`, `previous` and `momentum`. Its methods are collective."""
+
+    def __init__(self, problem: LinearProblem) -> None:
+        design = problem.design
+        self._problem, self._first, self._inner = problem, design.first_penalised, design.layout.inner
+        self._agreed, self._easing = design.team.agreed, _IF_SMOOTH if problem.loss.smooth else _AT_A_CORNER
+        self.pull, self.previous = np.zeros((2, design.d, problem.classes * is_tall(problem)))
+        self.momentum = np.array([1.0, 0.0, 0.0, math.inf, 0.0])
+
+    @property
+    def share(self) -> float:
+        """l2/(l2 + κ)."""
+        return float(self.momentum[_SHARE])
+
+    @property
+    def active(self) -> bool:
+        return self.share < 1
+
+    @property
+    def gap(self) -> float:
+        """What the weights' distance from their slopes' own added to the duality gap, when last measured."""
+        return float(self.momentum[_GAP])
+
+    @property
+    def setbacks(self) -> int:
+        """How often the gap has risen far. Each time leaves less momentum, and allows less lag."""
+        return int(self.momentum[_SETBACKS])
+
+    def is_worthwhile(self) -> bool:
+        return is_tall(self._problem) and self._agreed(hardness_of(self._problem)) > self._easing.least
+
+    def start(self, weights: Array | None, gain: float) -> None:
+        """`gain` is how much stiffer the rows are to each of several threads."""
+        easing, hardness = self._easing, self._agreed(hardness_of(self._problem))
+        self.momentum[_SHARE] = min(easing.factor * hardness**easing.power, easing.most) / gain / hardness
+        self.previous[:] = 0.0 if weights is None else weights
+        self.pull[:] = self._pull_of(self.previous)
+
+    def eased(self) -> LinearProblem:
+        """Return the problem with the passes' penalty."""
+        problem, penalty = self._problem, self._problem.penalty
+        return problem.variant(penalty=penalty._replace(l2=penalty.l2 / self.share)) if self.active else problem
+
+    def measure(self, weights: Array, lag: Array | None) -> None:
+        """After a pass, find the `gap`."""
+        residual = self._residual(weights) if lag is None else self._residual(weights) - lag
+        self.momentum[_GAP] = self._problem.penalty.l2 / 2 * self._inner(residual, residual) / self.share**2
+
+    def is_due(self, weights: Array, lag: Array) -> bool:
+        """Say whether lagging weights are near enough to their sum for y to move."""
+        residual, allowed = self._residual(weights), self._easing.lag / 3**self.setbacks
+        return self._agreed(self._inner(lag, lag) - allowed**2 * self._inner(residual, residual)) <= 0
+
+    def move(self, weights: Array, rows_gap: float) -> Array:
+        """Choose the next y, and return what that adds to the state."""
+        self._guard(self._agreed(rows_gap + self.gap))
+        step = weights - self.previous
+        # The momentum is dropped once it carries y uphill (O'Donoghue and Candès).
+        uphill = self._agreed(self._inner(self._residual(weights), step)) > 0
+        self.momentum[_STREAK] = streak = 0 if uphill else self.momentum[_STREAK] + 1
+        root = math.sqrt(self.share) * 2**self.setbacks
+        # Where an intercept trades with features the curvature is below l2, which shows in a long run downhill.
+        flatter = self._first and not self.setbacks and streak * root > _LONG_RUN
+        carried = min(1.0 if flatter else max((1 - root) / (1 + root), 0.0), streak / (streak + 3))
+        shift = self._pull_of(weights + carried * step) - self.pull
+        self.previous[:] = weights
+        self.pull += shift
+        return shift
+
+    def _guard(self, gap: float) -> None:
+        if gap > _RISE * self.momentum[_LEAST_GAP]:
+            self.momentum[[_LEAST_GAP, _SETBACKS]] = math.inf, min(self.setbacks + 1, _MOST_SETBACKS)
+        self.momentum[_LEAST_GAP] = min(self.momentum[_LEAST_GAP], gap)
+
+    def _pull_of(self, point: Array) -> Array:
+        pull = (1 - self.share) * point
+        pull[: self._first] = point[: self._first]  # l2 + κ holds an intercept to y alone
+        return pull
+
+    def _residual(self, weights: Array) -> Array:
+        """Return the objective's gradient after an exact solve, over l2 + κ."""
+        return self.pull - self._pull_of(weights)

@@ -1,0 +1,101 @@
+"""On tall data under a weak penalty, dual ascent is accelerated: on one rank, on threads and on several ranks."""
+
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
+
+from hpcopt import load
+from hpcopt.team import Team
+from tests.support import launch
+from tests.support.problems import assert_certified, cvxpy_optimum, make_data, objective, one_hot, quiet_solve
+from tests.support.stepping import advance_to, dense_rows, started_solver
+
+WEAK = 0.02  # l2·n, at which plain dual ascent needs several hundred epochs on these rows
+
+
+def reference(X, y, loss, l1, intercept):
+    l2, how = WEAK / y.size, {"fit_intercept": intercept, "tol": 1e-12}
+    if loss == "logistic":
+        model = LogisticRegression(C=1 / WEAK, solver="newton-cholesky", **how).fit(X, y)
+    elif l1:
+        model = ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), precompute=True, max_iter=10**6, **how).fit(X.toarray(), y)
+    else:
+        model = Ridge(WEAK, fit_intercept=intercept).fit(X.toarray(), y)
+    return objective(X, y, model.coef_.ravel(), model.intercept_, loss=loss, l1=l1, l2=l2)
+
+
+def assert_accelerated(team, loss, l1, intercept, threads, most_epochs):
+    (X, y), own = one_hot(20_000), slice(team.rank, None, team.size)
+    problem = {"loss": loss, "l1": l1, "l2": WEAK / y.size, "intercept": intercept}
+    how = {"solver": "dual-cd", "threads": threads, "tol": 1e-6, "max_epochs": most_epochs}
+    result = quiet_solve(X[own], y[own], **problem, **how, comm=team.comm if team.size > 1 else None)
+    assert result.status == "converged" and result.attributes["solver_settings"]["accelerated"]
+    assert_certified(result, X, y, reference(X, y, loss, l1, intercept), 1e-6, **problem)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(
+    ("loss", "l1", "intercept"),
+    [("logistic", 0, False), ("logistic", 0, True), ("squared", 0, True), ("squared", 1e-4, False)],
+)
+def test_a_weak_penalty_costs_few_epochs(loss, l1, intercept, threads):
+    assert_accelerated(Team(), loss, l1, intercept, threads, 80)
+
+
+def few_epochs_on_ranks(team):
+    for loss in ("logistic", "squared"):
+        for intercept in (False, True):
+            assert_accelerated(team, loss, 0, intercept, 1, 130)
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.slow)])
+def test_a_weak_penalty_costs_few_epochs_on_ranks(ranks):
+    launch.on_ranks(few_epochs_on_ranks, ranks=ranks)
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared-hinge", "huber", "multinomial"])
+@pytest.mark.parametrize(
+    "extra", [{"intercept": True}, {"l1": 1e-3, "intercept": True}, {"l1": 1e-3, "constraint": "box:-0.5,0.5"}]
+)
+def test_other_objectives_reach_cvxpys_optimum_from_zero_and_from_a_model(loss, extra, tmp_path):
+    (X, y), problem = make_data(loss, rows=300), {"loss": loss, "l2": 1e-4, **extra}
+    optimum, rough = cvxpy_optimum(X, y, **problem), tmp_path / "rough.h5"
+    quiet_solve(X, y, **problem | {"l2": 1e-2}, out=rough)
+    for init in (None, rough):
+        result = quiet_solve(X, y, solver="dual-cd", tol=1e-5, init=init, **problem)
+        assert result.status == "converged" and result.attributes["solver_settings"]["accelerated"]
+        assert_certified(result, X, y, optimum, 1e-5, **problem)
+
+
+def test_the_passes_follow_catalyst_in_numpy():
+    (X, y), rows, l2 = one_hot(200, (2, 3, 5)), 200, 1e-4
+    solver = started_solver(X, y, solver="dual-cd", loss="squared", l2=l2)
+    A, targets = dense_rows(solver)
+    hardness = np.sum(A**2) / (l2 * rows**2)
+    eased = min(0.6 * hardness ** (1 / 6), 1.5)
+    kappa, root = l2 * (hardness / eased - 1), np.sqrt(eased / hardness)
+    stiffness = np.sum(A**2, axis=1) / ((l2 + kappa) * rows) * (1 - 0.35 * eased / (1 + eased))
+    stiffness += 0.2 * max(1 - eased, 0) * eased / (eased + 0.003) / (1 + rows / A.shape[1] / 10)
+    slopes, (point, previous), streak, restarts = np.zeros(rows), np.zeros((2, A.shape[1])), 0, 0
+    for epoch in range(20):
+        for i in solver.order_of(epoch):
+            margin = A[i] @ (kappa * point - A.T @ slopes / rows) / (l2 + kappa)
+            slopes[i] += (margin - targets[i] - slopes[i]) / (1 + stiffness[i])
+        weights = (kappa * point - A.T @ slopes / rows) / (l2 + kappa)
+        np.testing.assert_allclose(advance_to(solver, epoch + 1)[:, 0], weights, atol=1e-9)
+        streak = 0 if (point - weights) @ (weights - previous) > 0 else streak + 1
+        momentum, restarts = min((1 - root) / (1 + root), streak / (streak + 3)), restarts + (streak == 0)
+        point, previous = weights + momentum * (weights - previous), weights
+    assert 0 < restarts < 20
+
+
+def test_an_accelerated_run_moves_between_numbers_of_ranks(tmp_path):
+    (X, y), data, out = one_hot(20_000), tmp_path / "data.svm", tmp_path / "run.h5"
+    dump_svmlight_file(X, y, str(data), zero_based=False)
+    words = ["run", "--data", data, "--solver", "dual-cd", "--l2", WEAK / y.size, "--intercept", "--tol", 1e-7]
+    for ranks, epochs in [(None, 5), (3, 12.5), (None, 17), (2, 200)]:
+        launch.hpcopt(*words, "--threads", 1, "--max-epochs", epochs, "--resume", "--out", out, ranks=ranks)
+    result, optimum = load(out), reference(X, y, "logistic", 0, True)
+    assert result.status == "converged" and result.attributes["solver_settings"]["accelerated"]
+    assert_certified(result, X, y, optimum, 1e-7, l2=WEAK / y.size)
