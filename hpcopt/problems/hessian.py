@@ -68,7 +68,7 @@ def row_pairs(design: Design) -> float:
 
 def _pair_cost(classes: int) -> float:
     """Return what a pair of entries costs a sparse kernel, which takes four pairs of classes at once."""
-    return 1.0 if classes == 1 else 3 + classes * (classes - 1) / 6
+    return 0.8 if classes == 1 else 3 + classes * (classes - 1) / 6
 
 
 def _dense_pairs(design: Design, classes: int) -> float:

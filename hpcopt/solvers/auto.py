@@ -1,6 +1,7 @@
 """Choose a solver from the problem and the machine. docs/solvers.md states the rules."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from hpcopt.options.objective import LOG_LINK_LOSSES
@@ -11,7 +12,7 @@ from hpcopt.solvers.catalog import find_solver, solver_names
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.footprint import fitting_solvers
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES, DualTuning, hardness_of, is_crowded, is_tall
+from hpcopt.solvers.parts.dual_tuning import hardness_of, has_dense_block, is_crowded, is_tall
 from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
@@ -19,9 +20,17 @@ _TRIFLING_OPERATIONS = 1e6
 # What `dual-cd` or `lbfgs` typically costs, in passes: on many rows of few features, and on few rows.
 _CROWDED_PASSES, _FEW_ROWS_PASSES = 40, 30
 _WORKING_SET_PASSES = 100  # on ranks, with the copies of dense columns
+_FILLED_PASSES = 40  # that it needs on top once all features are in use
 _HESSIANS = 4  # that `newton` forms in all, since it takes in only the rows that have changed
 _TOO_HARD_BY_ROWS = 1e6
+# Beyond this hardness, `dual-cd` suits a smooth loss on some data only, and no column may be so many times the others.
+_HARD, _EVEN_COLUMNS = 1000, 30
+_SEPARATING = ("logistic", "squared-hinge", "multinomial")
+_CACHED_ENTRIES = 10**6  # so few dense ones make the BLAS's passes several times as fast as steps by rows
 _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as one with a corner
+# An L1 penalty is weak up to a hardness of the first, plus the second times `_filled`, of which the third counts.
+_ALWAYS_WEAK, _WEAK_BY_SHARE, _FULLEST = 0.5, 10.0, 3.0
+_WEAK_IF_CROWDED = 0.02  # of `_filled`, whatever the hardness, since `dual-cd` is accelerated there
 
 
 class Stage(NamedTuple):
@@ -83,12 +92,12 @@ class _Choice:
 
     def _for_hinge(self) -> list[Stage]:
         multipliers = Stage("multipliers", "it rounds the corner, with any penalty or constraint")
-        penalty = self.problem.penalty
+        penalty, accelerated = self.problem.penalty, 2 * math.sqrt(self.hardness) if is_tall(self.problem) else math.inf
         if (
             self.hardness > _TOO_HARD_BY_ROWS
             or not penalty.separable
             or self.trifling
-            or self.newton_passes < self.hardness / 2.5
+            or self.newton_passes < min(self.hardness / 2.5, accelerated)
         ):
             return [multipliers]
         return [
@@ -101,33 +110,63 @@ class _Choice:
         ]
 
     def _for_smooth_loss(self) -> list[Stage]:
-        problem, penalty = self.problem, self.problem.penalty
+        problem, penalty, crowded = self.problem, self.problem.penalty, is_crowded(self.problem)
         newton = Stage("newton", "few features, so the Hessian is cheap")
         lbfgs = Stage("lbfgs", "its passes grow with neither the ranks nor the rows' conditioning")
         iterations = 1 if problem.loss.name == "squared" else 7
+        by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
         # Under a log link a dual step also takes several exponentials.
         by_passes = is_tall(problem) and problem.loss.name in LOG_LINK_LOSSES
-        by_rows = not (problem.loss.own_address or by_passes) and self.hardness <= 1000
-        crowded = is_crowded(problem)
-        large = problem.design.entries > BLOCKED_ENTRIES
-        blocked = by_rows and crowded and large and DualTuning(problem, self.engine, penalty, 0).dense
-        rivals = 200 if by_passes else _CROWDED_PASSES if crowded else min(9 * (1 + self.hardness), 200)
-        by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
+        by_rows = not (problem.loss.own_address or by_passes)
         sparse = penalty.l1 > 0 and penalty.low in (0, -math.inf) and penalty.high == math.inf
-        if sparse and self.ranks == problem.classes == 1:
-            # Coordinate descent needs few passes, whatever the hardness. On dense rows they lack the BLAS's speed.
-            rivals = min(rivals, 15) if problem.design.dense is None else 30
-        elif sparse and self.ranks > 1 and problem.design.dense is not None:
-            rivals = max(rivals, _WORKING_SET_PASSES)
-        if self.trifling or by_newton < rivals:
+        accelerated = max(_CROWDED_PASSES, 3 * math.sqrt(self.hardness))
+        rivals = 200 if by_passes else min(accelerated if crowded else 9 * (1 + self.hardness), 200)
+        if self.trifling or self._newton_wins(by_newton, rivals, sparse):
             return [newton, lbfgs]
+        weak = penalty.l1 > 0 and self._has_weak_l1(crowded)
         last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]
-        if self.ranks > 1 and by_rows:
-            last_resort[:0] = [Stage("dual-cd", "an L2 penalty, on ranks", min(20 + 5 * self.hardness, 100))]
-        if sparse:
-            working_set = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
-            last_resort.insert(self.ranks > 1 and by_rows, working_set)
-            return last_resort
-        if self.ranks > 1 or not by_rows or (crowded and not blocked):
-            return last_resort
-        return [Stage("dual-cd", "an L2 penalty, on one rank", 100), *last_resort]
+        small_and_dense = problem.design.dense is not None and problem.design.entries <= _CACHED_ENTRIES
+        outdone = self.ranks == 1 and ((sparse and not weak) or (crowded and small_and_dense))
+        dual = self._dual_ascent(crowded) if by_rows and not outdone else []
+        by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
+        return dual + [by_columns] * (sparse and not (dual and weak and crowded)) + last_resort
+
+    def _dual_ascent(self, crowded: bool) -> list[Stage]:
+        problem, why = self.problem, f"an L2 penalty, on {'ranks' if self.ranks > 1 else 'one rank'}"
+        if self.hardness > _TOO_HARD_BY_ROWS:
+            return []
+        one_hot = crowded and has_dense_block(problem, self.engine)  # where `lbfgs` needs many times its passes
+        if self.hardness > _HARD:
+            # Wide rows can be told apart, and then few of them bend a classifier's loss.
+            suited = one_hot or (not crowded and problem.loss.name in _SEPARATING)
+            if not (suited and (column := problem.spectrum.largest_column) and column.ratio < _EVEN_COLUMNS):
+                return []
+        return [Stage("dual-cd", why, 400 if one_hot else 100 if self.ranks == 1 else min(20 + 5 * self.hardness, 100))]
+
+    def _newton_wins(self, passes: float, rivals: float, sparse: bool) -> bool:
+        dense = self.problem.design.dense is not None
+        if sparse and self.ranks > 1 and dense:
+            return passes < max(rivals, _WORKING_SET_PASSES)
+        if not (sparse and self.ranks == self.problem.classes == 1):
+            return passes < rivals
+        # Coordinate descent needs few passes, whatever the hardness. On dense rows they lack the BLAS's speed.
+        needed = (passes - (30 if dense else 15)) / _FILLED_PASSES
+        return (dense or passes < rivals) and (needed < 0 or (needed < 1 and needed < self._filled))
+
+    def _has_weak_l1(self, crowded: bool) -> bool:
+        """Say whether it leaves so many features in use that the L2 penalty should decide the solver."""
+        if crowded:
+            return self.hardness <= _TOO_HARD_BY_ROWS and self._filled >= _WEAK_IF_CROWDED
+        needed = (self.hardness - _ALWAYS_WEAK) / _WEAK_BY_SHARE
+        return needed <= 0 or (needed <= _FULLEST and needed <= self._filled)
+
+    @cached_property
+    def _filled(self) -> float:
+        """The features that noise alone would pull past the L1 penalty, over the fewer of all features and all rows."""
+        problem, design = self.problem, self.problem.design
+        # At zero, the gradient of a feature that c rows hold scatters by about √(c·noise)/n.
+        squared_slope = 2 * problem.loss.curvature * abs(problem.objective(problem.start()))
+        noise = design.team.agreed(squared_slope * design.mean_squared_norm * design.n / design.entries)
+        pull = problem.penalty.l1 * design.n
+        pulled = design.layout.census.at_least(pull * pull / noise) if noise > 0 else 0
+        return pulled / min(design.n, design.layout.features)

@@ -39,8 +39,8 @@ class Census(NamedTuple):
     def features(self) -> int:
         return int(self.sizes.sum())
 
-    def at_least(self, count: int) -> int:
-        """Return how many features have this count or more. It is one that `least_counts` gave."""
+    def at_least(self, count: float) -> int:
+        """Return how many features have this count or more. That is exact for one that `least_counts` gave."""
         return int(self.sizes[count <= _EDGES].sum())
 
     def counts_at(self, places: Array) -> Array:

@@ -3,7 +3,7 @@
 Each round takes the features in use and those whose gradient comes nearest to breaking the L1 bound, copies their
 columns, and solves the small problem. One full gradient then certifies the answer or shows what is missing.
 A lone rank solves it by coordinate descent, and so does each of several where the columns are short. Long columns
-on ranks, several classes and a user's loss take a full-gradient solver.
+on ranks, several classes, a user's loss and the large sets of an elastic net take a full-gradient solver.
 """
 
 import math
@@ -22,6 +22,7 @@ from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.batch_solver import BatchSolver
 from hpcopt.solvers.parts.coordinate_descent import CoordinateDescent, strongest, suits_coordinates
+from hpcopt.solvers.parts.dual_tuning import hardness_of
 from hpcopt.solvers.parts.pilot import may_start_on_a_sample, start_on_a_sample
 from hpcopt.solvers.parts.subproblem import most_passes, solve_subproblem
 
@@ -31,16 +32,21 @@ _FIRST_SIZE = 1000
 _NEAR, _NEAR_BY_COLUMNS = 0.7, 0.3
 _SHORT_COLUMN = 256  # entries; it costs less to send than its slopes would at each of some hundred passes
 _TINY_PENALTY, _EASING = 1e4, 5.0  # the strongest pull over the penalty; the penalty's fall from round to round
+_CURVED = 1000  # up to this hardness, the L2 penalty curves the problem whichever features are in use
+_MANY_USED, _MANY_ENTRIES = 2000, 10**6  # with more of both, coordinate descent on such a problem is the slower
 
 
 class WorkingSet(BatchSolver):
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
-        self._coordinates = (
-            CoordinateDescent(problem) if suits_coordinates(problem, engine.rank_level.workers) else None
-        )
+        self._descent = CoordinateDescent(problem) if suits_coordinates(problem, engine.rank_level.workers) else None
         self._settled = self._following = False
         self._eased = math.inf  # the penalty of the last round, while it is above the problem's
+
+    @property
+    def _coordinates(self) -> CoordinateDescent | None:
+        curved = self._descent and self.design.entries > _MANY_ENTRIES and hardness_of(self.problem) <= _CURVED
+        return None if curved and np.count_nonzero(self.x) > _MANY_USED else self._descent
 
     def follow(self, problem: LinearProblem) -> None:
         """Go on from here under another penalty. The gradient, the columns and any Gram matrix still hold."""
@@ -67,9 +73,11 @@ class WorkingSet(BatchSolver):
     def _eased_l1(self) -> float:
         """With more features than rows, a tiny penalty alone picks among exact fits. It is approached from above."""
         penalty, design = self.problem.penalty, self.design
-        if self._eased <= penalty.l1 or self._following or penalty.freed or design.layout.features <= design.n:
+        settled = penalty.freed or design.layout.features <= design.n or hardness_of(self.problem) <= _CURVED
+        if self._eased <= penalty.l1 or self._following or settled:
             return penalty.l1
-        pull = design.team.combined(self._pulls(self.here.gradient)[design.first_penalised :].max(initial=0.0), "max")
+        pulls = self._pulls(self.smooth_gradient(self.x, self.here))
+        pull = design.team.combined(pulls[design.first_penalised :].max(initial=0.0), "max")
         if self._eased == math.inf:
             self._eased = pull / _EASING if pull > _TINY_PENALTY * penalty.l1 > 0 else 0.0
         elif pull < 1.5 * self._eased:
@@ -77,17 +85,16 @@ class WorkingSet(BatchSolver):
         return max(self._eased, penalty.l1)
 
     def _round(self, until: float) -> None:
-        features, size, complete, newcomers = self._choose()
+        coordinates = self._coordinates
+        features, size, complete, newcomers = self._choose(_NEAR_BY_COLUMNS if coordinates else _NEAR)
         wanted = 0.7 * max(self.options.tol, 1e-12) * abs(self.problem.objective(self.x, self.here))
         weights, stalled = self.x, True
-        if self._coordinates:
-            self._coordinates.following = self._following
+        if coordinates:
+            coordinates.following = self._following
             penalised = features[self.design.first_penalised :]
-            self._fetch(penalised, self._coordinates.models.store)
+            self._fetch(penalised, coordinates.models.store)
             most = min(most_passes(self, self.problem), until - self.epochs)
-            weights, epochs, end = self._coordinates.descend(
-                self.problem.penalty, penalised, self.x, self.here, wanted, most
-            )
+            weights, epochs, end = coordinates.descend(self.problem.penalty, penalised, self.x, self.here, wanted, most)
             self.epochs, stalled = self.epochs + epochs, end == "stalled"
             evaluation = self.evaluate(weights)
             self._settled = stalled or (end == "solved" and not self._any_wants_in(features, evaluation))
@@ -164,7 +171,7 @@ class WorkingSet(BatchSolver):
             pulls = -gradient if penalty.low == 0 else np.abs(gradient)
         return pulls[:, 0] if self.problem.classes == 1 else pulls.max(axis=1)
 
-    def _choose(self) -> tuple[Array, int, bool, float]:
+    def _choose(self, nearness: float) -> tuple[Array, int, bool, float]:
         """Return this rank's part of the set, its whole size, whether it holds every feature that wants in, and those
         features' share of it. Each rank chooses among the features that it owns."""
         layout, team, l1 = self.design.layout, self.design.team, self.problem.penalty.l1
@@ -172,7 +179,7 @@ class WorkingSet(BatchSolver):
         intercept = np.arange(0 if team.rank else self.design.first_penalised)
         used = np.union1d(np.flatnonzero(layout.owned(self.x) != 0) // self.problem.classes, intercept)
         pulls[used] = 0
-        near = np.flatnonzero(pulls > (_NEAR_BY_COLUMNS if self._coordinates else _NEAR) * l1)
+        near = np.flatnonzero(pulls > nearness * l1)
         own = [used.size, near.size, int(np.count_nonzero(pulls[near] > l1))]
         all_used, all_near, wanting = team.reduce(np.array(own)).tolist()
         room = -(-max(_FIRST_SIZE, 2 * all_used) * near.size // max(all_near, 1))

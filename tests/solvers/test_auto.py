@@ -1,0 +1,51 @@
+"""What `auto` picks for elastic nets and weak penalties, and that its pick is quick."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import ElasticNet
+
+from hpcopt.datasets.generate import generate_text
+from tests.support.problems import objective, one_hot, quiet_solve
+
+
+def text(rows, features):
+    shard = generate_text(rows, features, 40)
+    return scipy.sparse.csr_matrix((shard.values, shard.indices.view(np.int32), shard.indptr)), shard.labels
+
+
+def many_levels():
+    return one_hot(30_000, (2, 3, 5, 7, 12, 24, 30, 5000))
+
+
+def assert_picks(solver, most_epochs, X, y, **options):
+    result = quiet_solve(X, y, tol=1e-6, max_epochs=most_epochs, **options)
+    assert (result.attributes["solver"], result.status) == (solver, "converged")
+
+
+@pytest.mark.parametrize(("l1", "solver"), [(1e-6, "dual-cd"), (2e-3, "working-set")])
+def test_an_elastic_net_on_text_goes_by_rows_only_if_its_l1_is_weak(l1, solver):
+    assert_picks(solver, 30, *text(5000, 20_000), loss="squared", l1=l1, l2=2e-4)
+
+
+@pytest.mark.parametrize(("l1", "solver"), [(0, "dual-cd"), (1e-5, "dual-cd"), (5e-3, "working-set")])
+def test_one_hot_rows_under_a_weak_l2_go_by_rows_unless_l1_leaves_few_features(l1, solver):
+    assert_picks(solver, 120, *many_levels(), l1=l1, l2=2e-6)
+
+
+def test_a_classifier_on_wide_rows_goes_by_rows_however_weak_its_penalty():
+    assert_picks("dual-cd", 60, *text(5000, 20_000), l2=1e-8)
+
+
+def test_one_huge_column_is_not_taken_for_one_hot_rows():
+    X, y = many_levels()
+    column = 300 * np.random.default_rng(0).standard_normal((y.size, 1))
+    assert_picks("lbfgs", 1000, scipy.sparse.hstack([X, column], "csr"), y)
+
+
+def test_working_set_does_not_stall_where_l2_outweighs_a_tiny_l1():
+    (X, y), l1, l2 = text(300, 2000), 1e-7, 1e-6
+    result = quiet_solve(X, y, solver="working-set", loss="squared", l1=l1, l2=l2, tol=1e-6)
+    model = ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), fit_intercept=False, tol=1e-10, max_iter=10**5).fit(X, y)
+    assert result.status == "converged"
+    assert result.objective <= (1 + 1e-6) * objective(X, y, model.coef_, loss="squared", l1=l1, l2=l2)
