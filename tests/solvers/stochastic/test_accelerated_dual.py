@@ -6,6 +6,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 
 from hpcopt import load
+from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.team import Team
 from tests.support import launch
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, objective, one_hot, quiet_solve
@@ -77,17 +78,29 @@ def test_the_passes_follow_catalyst_in_numpy():
     kappa, root = l2 * (hardness / eased - 1), np.sqrt(eased / hardness)
     stiffness = np.sum(A**2, axis=1) / ((l2 + kappa) * rows) * (1 - 0.35 * eased / (1 + eased))
     stiffness += 0.2 * max(1 - eased, 0) * eased / (eased + 0.003) / (1 + rows / A.shape[1] / 10)
-    slopes, (point, previous), streak, restarts = np.zeros(rows), np.zeros((2, A.shape[1])), 0, 0
+    slopes, (point, previous) = np.zeros(rows), np.zeros((2, A.shape[1]))
     for epoch in range(20):
         for i in solver.order_of(epoch):
             margin = A[i] @ (kappa * point - A.T @ slopes / rows) / (l2 + kappa)
             slopes[i] += (margin - targets[i] - slopes[i]) / (1 + stiffness[i])
         weights = (kappa * point - A.T @ slopes / rows) / (l2 + kappa)
         np.testing.assert_allclose(advance_to(solver, epoch + 1)[:, 0], weights, atol=1e-9)
-        streak = 0 if (point - weights) @ (weights - previous) > 0 else streak + 1
-        momentum, restarts = min((1 - root) / (1 + root), streak / (streak + 3)), restarts + (streak == 0)
+        momentum = min((1 - root) / (1 + root), (epoch + 1) / (epoch + 4))
         point, previous = weights + momentum * (weights - previous), weights
-    assert 0 < restarts < 20
+
+
+def test_momentum_ends_where_it_leads_uphill_and_shrinks_where_the_gap_soars():
+    catalyst = Catalyst(started_solver(*make_data(), solver="dual-cd", l2=1e-3).problem)
+    catalyst.start(None, 1.0)
+
+    def point_after(weight, gap):
+        catalyst.move(np.full(catalyst.pull.shape, weight), gap)
+        return catalyst.pull[0, 0] / (1 - catalyst.share)
+
+    assert point_after(1.0, 1.0) == pytest.approx(1.25)
+    assert point_after(1.1, 0.5) == pytest.approx(1.1)
+    assert point_after(2.1, 0.4) == pytest.approx(2.35)
+    assert point_after(3.1, 5.0) == pytest.approx(3.1) and catalyst.setbacks == 1
 
 
 def test_an_accelerated_run_moves_between_numbers_of_ranks(tmp_path):
