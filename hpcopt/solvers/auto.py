@@ -26,7 +26,6 @@ _TOO_HARD_BY_ROWS = 1e6
 # Beyond this hardness, `dual-cd` suits a smooth loss on some data only, and no column may be so many times the others.
 _HARD, _EVEN_COLUMNS = 1000, 30
 _SEPARATING = ("logistic", "squared-hinge", "multinomial")
-_CACHED_ENTRIES = 10**6  # so few dense ones make the BLAS's passes several times as fast as steps by rows
 _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as one with a corner
 # An L1 penalty is weak up to a hardness of the first, plus the second times `_filled`, of which the third counts.
 _ALWAYS_WEAK, _WEAK_BY_SHARE, _FULLEST = 0.5, 10.0, 3.0
@@ -125,8 +124,7 @@ class _Choice:
             return [newton, lbfgs]
         weak = penalty.l1 > 0 and self._has_weak_l1(crowded)
         last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]
-        small_and_dense = problem.design.dense is not None and problem.design.entries <= _CACHED_ENTRIES
-        outdone = self.ranks == 1 and ((sparse and not weak) or (crowded and small_and_dense))
+        outdone = self.ranks == 1 and sparse and not weak
         dual = self._dual_ascent(crowded) if by_rows and not outdone else []
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
         return dual + [by_columns] * (sparse and not (dual and weak and crowded)) + last_resort
