@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import ElasticNet
 
 from hpcopt.datasets.generate import generate_text
-from tests.support.problems import objective, one_hot, quiet_solve
+from tests.support.problems import assert_certified, cvxpy_optimum, one_hot, quiet_solve
 
 
 def text(rows, features):
@@ -44,8 +43,7 @@ def test_one_huge_column_is_not_taken_for_one_hot_rows():
 
 
 def test_working_set_does_not_stall_where_l2_outweighs_a_tiny_l1():
-    (X, y), l1, l2 = text(300, 2000), 1e-7, 1e-6
-    result = quiet_solve(X, y, solver="working-set", loss="squared", l1=l1, l2=l2, tol=1e-6)
-    model = ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), fit_intercept=False, tol=1e-10, max_iter=10**5).fit(X, y)
+    (X, y), problem = text(300, 2000), {"loss": "squared", "l1": 1e-7, "l2": 1e-6}
+    result = quiet_solve(X, y, solver="working-set", tol=1e-6, **problem)
     assert result.status == "converged"
-    assert result.objective <= (1 + 1e-6) * objective(X, y, model.coef_, loss="squared", l1=l1, l2=l2)
+    assert_certified(result, X, y, cvxpy_optimum(X, y, **problem), 1e-6, **problem)
