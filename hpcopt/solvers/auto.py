@@ -91,7 +91,8 @@ class _Choice:
 
     def _for_hinge(self) -> list[Stage]:
         multipliers = Stage("multipliers", "it rounds the corner, with any penalty or constraint")
-        penalty, accelerated = self.problem.penalty, 2 * math.sqrt(self.hardness) if is_tall(self.problem) else math.inf
+        quick = is_tall(self.problem) and self.problem.loss.name == "hinge"
+        penalty, accelerated = self.problem.penalty, 2 * math.sqrt(self.hardness) if quick else math.inf
         if (
             self.hardness > _TOO_HARD_BY_ROWS
             or not penalty.separable

@@ -71,6 +71,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.last_margins = np.zeros((len(self.slopes), int(problem.loss.name == "hinge")))
         self.short_epochs, self.short_passes = 0.0, 0  # since the last pass over all rows
         self._unsettled = Unsettled(self.design.team)
+        self._settling = problem.loss.name == "hinge" and not self.independent
         self._catalyst = catalyst = Catalyst(problem)
         self.pull, self.previous, self.momentum = catalyst.pull, catalyst.previous, catalyst.momentum
         self.lag: Array = np.zeros(self.table.shape)  # v less the table, true where this rank owns the feature
@@ -114,9 +115,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return _LONG_RUN if rows >= _MANY_ROWS else longest, 1 if self.lagging and rows >= _MANY_ROWS else woven
 
     def start(self, weights: Array | None) -> None:
-        # At a corner, the moves of a dense block are too rough for momentum.
-        rough = self.lagging and not self.problem.loss.smooth
-        if self._catalyst.is_worthwhile() and not (rough and has_dense_block(self.problem, self.engine)):
+        if self._catalyst.is_worthwhile() and self._bears_momentum():
             self._catalyst.start(weights, 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers))
         if weights is None:
             return
@@ -141,6 +140,12 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if self.lagging:
             self._tune_afresh()
             self.resume()
+
+    def _bears_momentum(self) -> bool:
+        """At a corner, whole passes are too rough for it without the short ones, and so are a dense block's moves."""
+        if self.problem.loss.smooth:
+            return True
+        return self._settling and not (self.lagging and has_dense_block(self.problem, self.engine))
 
     def resume(self) -> None:
         self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
@@ -223,8 +228,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def _short_pass(self) -> Array | None:
         """For the hinge, pass over the rows that have not settled at a bound, unless it is time to check them all."""
-        settling = self.last_margins.shape[1] and not self.independent
-        if not settling or self.position < 2 or self.position != round(self.position):
+        if not self._settling or self.position < 2 or self.position != round(self.position):
             return None
         if self.short_epochs >= _SHORT_EPOCHS or self.short_passes >= _SHORT_PASSES:
             self.short_epochs, self.short_passes = 0.0, 0

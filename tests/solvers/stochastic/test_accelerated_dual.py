@@ -69,6 +69,11 @@ def test_other_objectives_reach_cvxpys_optimum_from_zero_and_from_a_model(loss, 
         assert_certified(result, X, y, optimum, 1e-5, **problem)
 
 
+@pytest.mark.parametrize("how", [{"loss": "quantile:0.3"}, {"loss": "hinge", "sampling": "replacement"}])
+def test_a_corner_without_short_passes_goes_without_momentum(how):
+    assert not started_solver(*make_data(), solver="dual-cd", l2=1e-4, **how).report()["accelerated"]
+
+
 def test_the_passes_follow_catalyst_in_numpy():
     (X, y), rows, l2 = one_hot(200, (2, 3, 5)), 200, 1e-4
     solver = started_solver(X, y, solver="dual-cd", loss="squared", l2=l2)
