@@ -63,10 +63,11 @@ class Catalyst:
     def is_worthwhile(self) -> bool:
         return is_tall(self._problem) and self._agreed(hardness_of(self._problem)) > self._easing.least
 
-    def start(self, weights: Array | None, gain: float) -> None:
-        """`gain` is how much stiffer the rows are to each of several threads."""
+    def start(self, weights: Array | None, reach: float) -> None:
+        """`reach` is the hardness that the passes between two moves can master, over one plain pass's."""
         easing, hardness = self._easing, self._agreed(hardness_of(self._problem))
-        self.momentum[_SHARE] = min(easing.factor * hardness**easing.power, easing.most) / gain / hardness
+        left = min(easing.factor * hardness**easing.power * reach, easing.most * min(reach, 1.0))
+        self.momentum[_SHARE] = left / hardness
         self.previous[:] = 0.0 if weights is None else weights
         self.pull[:] = self._pull_of(self.previous)
 

@@ -48,6 +48,7 @@ _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
 _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
+_REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
@@ -115,8 +116,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return _LONG_RUN if rows >= _MANY_ROWS else longest, 1 if self.lagging and rows >= _MANY_ROWS else woven
 
     def start(self, weights: Array | None) -> None:
-        if self._catalyst.is_worthwhile() and self._bears_momentum():
-            self._catalyst.start(weights, 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers))
+        if self._catalyst.is_worthwhile():
+            self._accelerate(weights)
         if weights is None:
             return
         # The slopes at a point that is not optimal can give far worse weights, so take the best multiple of them.
@@ -141,11 +142,12 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._tune_afresh()
             self.resume()
 
-    def _bears_momentum(self) -> bool:
-        """At a corner, whole passes are too rough for it without the short ones, and so are a dense block's moves."""
-        if self.problem.loss.smooth:
-            return True
-        return self._settling and not (self.lagging and has_dense_block(self.problem, self.engine))
+    def _accelerate(self, weights: Array | None) -> None:
+        blocked = self.lagging and has_dense_block(self.problem, self.engine)
+        # At a corner, whole passes are too rough for momentum without the short ones, and so are a dense block's moves.
+        if self.problem.loss.smooth or (self._settling and not blocked):
+            gain = 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers)
+            self._catalyst.start(weights, _REACH_OF_BLOCK if blocked else 1 / gain)
 
     def resume(self) -> None:
         self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
