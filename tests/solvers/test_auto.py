@@ -4,13 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from hpcopt.datasets.generate import generate_text
-from tests.support.problems import assert_certified, cvxpy_optimum, one_hot, quiet_solve
-
-
-def text(rows, features):
-    shard = generate_text(rows, features, 40)
-    return scipy.sparse.csr_matrix((shard.values, shard.indices.view(np.int32), shard.indptr)), shard.labels
+from tests.support.problems import assert_certified, cvxpy_optimum, one_hot, quiet_solve, text_rows
 
 
 def many_levels():
@@ -24,7 +18,7 @@ def assert_picks(solver, most_epochs, X, y, **options):
 
 @pytest.mark.parametrize(("l1", "solver"), [(1e-6, "dual-cd"), (2e-3, "working-set")])
 def test_an_elastic_net_on_text_goes_by_rows_only_if_its_l1_is_weak(l1, solver):
-    assert_picks(solver, 30, *text(5000, 20_000), loss="squared", l1=l1, l2=2e-4)
+    assert_picks(solver, 30, *text_rows(5000, 20_000, 40), loss="squared", l1=l1, l2=2e-4)
 
 
 @pytest.mark.parametrize(("l1", "solver"), [(0, "dual-cd"), (1e-5, "dual-cd"), (5e-3, "working-set")])
@@ -33,7 +27,7 @@ def test_one_hot_rows_under_a_weak_l2_go_by_rows_unless_l1_leaves_few_features(l
 
 
 def test_a_classifier_on_wide_rows_goes_by_rows_however_weak_its_penalty():
-    assert_picks("dual-cd", 60, *text(5000, 20_000), l2=1e-8)
+    assert_picks("dual-cd", 60, *text_rows(5000, 20_000, 40), l2=1e-8)
 
 
 def test_one_huge_column_is_not_taken_for_one_hot_rows():
@@ -43,7 +37,7 @@ def test_one_huge_column_is_not_taken_for_one_hot_rows():
 
 
 def test_working_set_does_not_stall_where_l2_outweighs_a_tiny_l1():
-    (X, y), problem = text(300, 2000), {"loss": "squared", "l1": 1e-7, "l2": 1e-6}
+    (X, y), problem = text_rows(300, 2000, 40), {"loss": "squared", "l1": 1e-7, "l2": 1e-6}
     result = quiet_solve(X, y, solver="working-set", tol=1e-6, **problem)
     assert result.status == "converged"
     assert_certified(result, X, y, cvxpy_optimum(X, y, **problem), 1e-6, **problem)

@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.special import logsumexp
 
 import hpcopt
+from hpcopt.datasets.generate import generate_text
 
 
 def make_data(loss="logistic", rows=120, features=15, density=0.4, seed=0):
@@ -21,6 +22,11 @@ def make_data(loss="logistic", rows=120, features=15, density=0.4, seed=0):
     if loss == "multinomial":
         return X, scores.argmax(axis=1).astype(float)
     return X, scores[:, 0] if loss in ("squared", "huber") else np.where(scores[:, 0] > 0, 1.0, -1.0)
+
+
+def text_rows(rows, features, length):
+    shard = generate_text(rows, features, length)
+    return scipy.sparse.csr_matrix((shard.values, shard.indices.view(np.int32), shard.indptr)), shard.labels
 
 
 def one_hot(rows=40_000, levels=(2, 3, 5, 7, 12, 24, 30, 200)):

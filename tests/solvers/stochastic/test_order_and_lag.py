@@ -10,13 +10,11 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from hpcopt import load
 from hpcopt.cli.main import main
-from hpcopt.datasets.generate import generate_text
 from hpcopt.kernels.random import shuffle_blocks
 from hpcopt.problems.mixing import RUN_ROWS, Waves
 from hpcopt.solvers.parts.lagging import Lagging
-from hpcopt.team import Team
 from tests.support.launch import on_ranks
-from tests.support.problems import objective, one_hot, quiet_solve
+from tests.support.problems import objective, one_hot, quiet_solve, text_rows
 from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
 
 
@@ -79,8 +77,7 @@ def test_a_dense_block_cures_one_hot_rows(threads):
 
 
 def hard_text():
-    shard = generate_text(24_000, 8000, 50, team=Team())
-    return scipy.sparse.csr_matrix((shard.values, shard.indices.view(np.int32), shard.indptr)), shard.labels
+    return text_rows(24_000, 8000, 50)
 
 
 def ridge_epochs(X, y, rows=slice(None), **how):
@@ -124,8 +121,7 @@ def test_long_rows_of_rare_features_do_not_upset_lagging_weights(levels, rare):
 @pytest.mark.parametrize("l2", [1e-4, 2e-5])
 def test_a_run_is_nearly_always_certified_once_and_may_end_within_a_pass(l2):
     """The objective falls far below the start's, which is all that the first record knows."""
-    shard = generate_text(10_000, 30_000, 40)
-    X, y = scipy.sparse.csr_matrix((shard.values, shard.indices, shard.indptr)), shard.labels
+    X, y = text_rows(10_000, 30_000, 40)
     solve = partial(quiet_solve, X, y, solver="dual-cd", l2=l2, threads=1)
     every_pass = solve(tol=0, max_epochs=20, record_every=1).trace
     tolerances = np.geomspace(1e-4, 1e-7, 8)
