@@ -209,7 +209,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def _review(self) -> None:
         """After a pass with lag, see whether the curvature is due to be taken again."""
         passes, lag = round(self.position), self.lag
-        self.lag_gap = self.problem.penalty.l2 / 2 * self.inner(lag, lag, self.design.first_penalised)
+        if not self._catalyst.active:  # whose own gap includes the lag
+            self.lag_gap = self.problem.penalty.l2 / 2 * self.inner(lag, lag, self.design.first_penalised)
         due = passes & (passes - 1) == 0 and (self._tuning.dense or passes in (1, 4) or passes > 8)
         if due and self._tuning.has_drifted(self._used_weights()):
             self._tune_afresh()
