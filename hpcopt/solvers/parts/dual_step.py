@@ -20,7 +20,6 @@ from hpcopt.kernels.rows import (
     add,
     add_entries,
     add_offset,
-    add_segment,
     add_to_classes,
     dot_vector,
     four_at,
@@ -37,15 +36,16 @@ from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 
 LONGEST_BATCH = 32
-_ALONE, _PARTLY_FROZEN, _SHARED, _DENSE = range(4)
+_ALONE, _PARTLY_FROZEN, _SHARED, _DENSE, _THRESHOLDED = range(5)
 _ROWS_AHEAD = 36
 _Ahead = tuple[Any, Any]  # the last four rows whose numbers were asked for, and the end of the entries that were
 _Tables = tuple[Any, Any, int]  # pointers to the frozen weights and to all, and how many are frozen
+_Shrinkage = tuple[float, float, float, int]  # the threshold, the bounds and the first penalised feature
 
 
 @struct
 class DualRule(NamedTuple):
-    ascend: LossCall  # the loop, for `run_plain`; otherwise for one row
+    ascend: LossCall  # the loop, for one class; otherwise for one row
     losses: LossCall  # the loop over `evaluate`
     penalty: Penalty  # with l1 divided by l2
     first_penalised: int
@@ -62,21 +62,23 @@ class DualRule(NamedTuple):
     scratch: Array  # from `new_scratch`
 
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        if not (self.plain and view.slopes.size == 1):
-            self.run_in_general(rows, view, order, first, last)
+        if view.slopes.size > 1:
+            self.run_classes(rows, view, order, first, last)
             return
         # Each layout gets a loop of its own, which then keeps all that it needs in registers.
-        if self.dense:
-            self.run_plain(rows, view, order, first, last, _DENSE)
+        if not self.plain:
+            self.run_one_class(rows, view, order, first, last, _THRESHOLDED)
+        elif self.dense:
+            self.run_one_class(rows, view, order, first, last, _DENSE)
         elif view.shared:
-            self.run_plain(rows, view, order, first, last, _SHARED)
+            self.run_one_class(rows, view, order, first, last, _SHARED)
         elif 0 < self.frozen.size < view.cold.size:
-            self.run_plain(rows, view, order, first, last, _PARTLY_FROZEN)
+            self.run_one_class(rows, view, order, first, last, _PARTLY_FROZEN)
         else:
-            self.run_plain(rows, view, order, first, last, _ALONE)
+            self.run_one_class(rows, view, order, first, last, _ALONE)
 
-    def run_plain(self, rows: Rows, view: View, order: Array, first: int, last: int, layout: int) -> None:
-        """For one class and weights that are v itself. A batch's losses and steps take vector instructions."""
+    def run_one_class(self, rows: Rows, view: View, order: Array, first: int, last: int, layout: int) -> None:
+        """A batch's losses and steps take vector instructions."""
         targets, shares, slopes, margins = _lines(self.scratch, view.thread)
         gap, paid, ahead = 0.0, 0.0, (np.int64(-1), np.int64(0))
         # Where the margins wait for weights, the rows are loaded during the steps, when memory has nothing else to do.
@@ -114,7 +116,10 @@ class DualRule(NamedTuple):
         elif layout == _ALONE:
             margin = dot_vector(seen, rows, start, end)
         elif layout == _PARTLY_FROZEN:
-            margin = _dot_either((seen, cold, self.frozen.size), rows, start, end)
+            margin = _dot_either((seen, cold, self.frozen.size), None, rows, start, end)
+        elif layout == _THRESHOLDED:
+            shrinkage = self.penalty.l1, self.penalty.low, self.penalty.high, self.first_penalised
+            margin = _dot_either((seen, cold, self.frozen.size or view.hot.size), shrinkage, rows, start, end)
         else:
             margin = dot_vector(seen, rows, start, middle) + dot_vector(cold, rows, middle, end)
         return margin + rows.offsets[i] if rows.offsets.size else margin
@@ -123,14 +128,14 @@ class DualRule(NamedTuple):
         start, middle, end = _bounds(rows, i)
         if layout == _DENSE:
             _add_dense(pointer_to(view.hot, (0, 0)), pointer_to(rows.values, start), end - start, amount * self.gain)
-        elif layout == _SHARED:
+        elif layout == _SHARED or (layout == _THRESHOLDED and view.shared):
             add_entries(pointer_to(view.hot, (0, 0)), rows, start, middle, amount * self.gain)
             for p in range(middle, end):
                 add(view.cold, rows.indices[p], 0, amount * value_at(rows.values, p), True)
         else:
             add_entries(pointer_to(view.cold, (0, 0)), rows, start, end, amount)
 
-    def run_in_general(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
+    def run_classes(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         classes, gap, ahead = view.slopes.size, 0.0, (np.int64(-1), np.int64(0))
         hot = self.frozen if self.frozen.size else view.hot
         seen = View(hot, view.cold, view.shared, view.margins, view.slopes, view.totals, view.thread)
@@ -142,8 +147,6 @@ class DualRule(NamedTuple):
             else:
                 self.load_thresholded_margins(rows, seen, i)
             add_offset(rows, view, i)
-            if self.last_margins.size:
-                self.last_margins[i] = view.margins[0]
             if self.tally:
                 view.totals[LOSS_PAID] += self.losses.at_view(rows, i, view)
             for c in range(classes):
@@ -155,11 +158,7 @@ class DualRule(NamedTuple):
                 new = view.slopes[c]
                 view.slopes[c] = (self.slopes[i, c] - new) * (rows.weights[i] * self.scale)
                 self.slopes[i, c] = new
-            if classes > 1:
-                self.add_to_all_classes(rows, view, i)
-            elif view.slopes[0] != 0:
-                for part in (HOT, COLD):
-                    add_segment(rows, view, i, part, 0, view.slopes[0] * (self.gain if part == HOT else 1.0))
+            self.add_to_all_classes(rows, view, i)
         view.totals[GAP_SEEN] += gap
 
     def look_ahead(self, rows: Rows, order: Array, k: int, ahead: _Ahead, dense: bool) -> _Ahead:
@@ -212,24 +211,27 @@ def _lines(scratch: Array, thread: int) -> tuple[Any, Any, Any, Any]:
 
 
 @inline
-def _dot_either(tables: _Tables, rows: Rows, p: Any, end: Any) -> float:
+def _dot_either(tables: _Tables, how: _Shrinkage | None, rows: Rows, p: Any, end: Any) -> float:
     """Choosing a table for each entry costs less than the mispredicted end of a second loop."""
     a = b = c = d = 0.0
     while p + np.uint64(4) <= end:
         keep_loop_plain()
         j, values = four_at(rows.indices, p), four_values(rows, p)
-        a, b = a + values[0] * _weight(tables, j[0]), b + values[1] * _weight(tables, j[1])
-        c, d = c + values[2] * _weight(tables, j[2]), d + values[3] * _weight(tables, j[3])
+        a, b = a + values[0] * _weight(tables, how, j[0]), b + values[1] * _weight(tables, how, j[1])
+        c, d = c + values[2] * _weight(tables, how, j[2]), d + values[3] * _weight(tables, how, j[3])
         p += np.uint64(4)
     for q in range(p, end):
         keep_loop_plain()
-        a += value_at(rows.values, q) * _weight(tables, rows.indices[q])
+        a += value_at(rows.values, q) * _weight(tables, how, rows.indices[q])
     return (a + b) + (c + d)
 
 
 @inline
-def _weight(tables: _Tables, j: int) -> float:
-    return (tables[0] if j < tables[2] else tables[1])[j]
+def _weight(tables: _Tables, how: _Shrinkage | None, j: int) -> float:
+    state = (tables[0] if j < tables[2] else tables[1])[j]
+    if how is None:
+        return state
+    return threshold(state, how[0], how[1], how[2]) if j >= how[3] else state
 
 
 @inline

@@ -106,8 +106,7 @@ class DualTuning:
         self._sample = evenly_spread(design, share, seed)
         squares, pairs = block_load(design, self._sample)
         affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
-        # A move through the block relies on weights that cancel, which a threshold or a bound would upset.
-        self.dense = shrinkage.smooth and squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
+        self.dense = squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
         if self.dense:
             self._sample = evenly_spread(design, max(share, min(affordable, _BLOCK_SAMPLED_SHARE)), seed)
         limit = min(_most_removed(engine.mean_delay_bound), 1.2)

@@ -77,36 +77,28 @@ class HeadMetric:
             _sum_block(rows, sample, factors, block, np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK + 1))
             team.reduce(block)
         self._block = block + block.T
-        self._scale, self._inverses, self._first = 1.0, dict[int, tuple[bytes, Inverse]](), design.first_penalised
+        self._scale, self._first = 1.0, design.first_penalised
         self._directions: Array = np.zeros((size, 0))
         if earlier and earlier._total:  # they turn little as the rows' curvature changes
             self._directions = earlier._directions * np.sqrt(self._total / earlier._total)
         elif size > len(block):
             step = 1 + int(sampled // _SKETCHED_ROWS)  # the leading directions show in few rows
-            weigh = self._without_directions(None).times
+            weigh = self._without_directions().times
             self._directions = sketch(design, sample[::step].copy(), step * factors[::step], size, weigh)
 
     def rescale(self, responses: Array) -> None:
         """Follow a change in the same rows' responses, as far as one factor can. It is collective."""
         self._scale = self._team.combined(responses.sum()) / self._total if self._total else 1.0
-        self._inverses.clear()
 
     def share_felt(self) -> float:
         """Return the share of the frozen features' squares that remains once they are damped."""
         damped = np.maximum(self._diagonal - 1 / self._scale, 0).sum()
         return float(1 - damped / max(self._hot_squares, self._diagonal.sum(), 1e-300))
 
-    def inverse(self, c: int = 0, free: Array | None = None) -> "Inverse":
-        """Return that for one class. Without a block, it may be among `free` weights only."""
-        key = b"" if free is None else free.tobytes()
-        if c not in self._inverses or self._inverses[c][0] != key:
-            self._inverses[c] = key, _corrected(self._without_directions(free), self._directions_among(free))
-        return self._inverses[c][1]
+    def inverse(self) -> "Inverse":
+        return _corrected(self._without_directions(), np.sqrt(self._scale) * self._directions)
 
-    def _directions_among(self, free: Array | None) -> Array:
-        return np.sqrt(self._scale) * self._directions * (1.0 if free is None else free[:, None])
-
-    def _without_directions(self, free: Array | None) -> "Inverse":
+    def _without_directions(self) -> "Inverse":
         diagonal, block = self._scale * self._diagonal, self._scale * self._block
         # The intercept's curvature lies wholly along the mean row, which is among the directions.
         diagonal[: self._first] = 0
@@ -115,7 +107,7 @@ class HeadMetric:
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
         lower = np.tril(lower_factor(block, np.ones(len(block)), 0.0)[: len(block), : len(block)])
         factor = lower.astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
-        return Inverse((1.0 if free is None else free) / diagonal, factor, np.empty((0, self.size)))
+        return Inverse(1 / diagonal, factor, np.empty((0, self.size)))
 
 
 class Inverse(NamedTuple):

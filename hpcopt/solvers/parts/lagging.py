@@ -9,14 +9,16 @@ In the head, M is about the inverse of the data's curvature. In the tail it fall
 they do on duplicate rows. The fixed point is w = v, so the optimum is that of dual ascent.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import kernel
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
+from hpcopt.solvers.parts.metric_threshold import MetricThreshold, new_metric_threshold, threshold_moves
 
 
 class Lagging:
@@ -37,22 +39,19 @@ class Lagging:
     ) -> None:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
-        self._pull, self._wariness, self._smooth, self._centred = pull, wariness, shrinkage.smooth, centred
-        self._scratch = tuple(np.empty((2, lag.shape[1], metric.size)))  # with a row for each class
+        self._pull, self._wariness, self._centred = pull, wariness, centred
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
+    @cached_property
+    def _head(self) -> tuple[Inverse, MetricThreshold | None, Array]:
+        """Only rank 0 needs these. The scratch has a row for each class."""
+        inverse, shrinkage = self._metric.inverse(), self._shrinkage
+        threshold = None if shrinkage.smooth else new_metric_threshold(shrinkage, self._first, inverse)
+        return inverse, threshold, np.empty((2, self._lag.shape[1], self._metric.size))
+
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
-        metric, lag, centred, (pushes, moves) = self._metric, self._lag, self._centred, self._scratch
-        if self._smooth:
-            _follow_head(record, lag, changes, self._pull * epochs, metric.inverse(), pushes, moves, centred)
-            return
-        _take_in(record, lag, changes, self._pull * epochs, pushes)
-        free = np.ones(pushes.shape, np.bool_)
-        _cross_flats(self._shrinkage, record, lag, self._first, pushes, free)
-        for c in range(len(pushes)):
-            apply_inverse(metric.inverse(c, free[c]), pushes[c : c + 1], moves[c : c + 1])
-        _move(record, lag, moves, centred)
+        _follow_head(record, self._lag, changes, self._pull * epochs, self._centred, *self._head)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
         ends = rows.searchsorted(self._tiers)
@@ -61,10 +60,20 @@ class Lagging:
 
 @kernel
 def _follow_head(
-    record: Array, lag: Array, changes: Array, pull: float, inverse: Inverse, pushes: Array, moves: Array, centred: int
+    record: Array,
+    lag: Array,
+    changes: Array,
+    pull: float,
+    centred: int,
+    inverse: Inverse,
+    threshold: MetricThreshold | None,
+    scratch: Array,
 ) -> None:
+    pushes, moves = scratch[0], scratch[1]
     _take_in(record, lag, changes, pull, pushes)
     apply_inverse(inverse, pushes, moves)
+    if threshold is not None:
+        threshold_moves(threshold, record, moves)
     _move(record, lag, moves, centred)
 
 
@@ -89,22 +98,6 @@ def _move(record: Array, lag: Array, moves: Array, centred: int) -> None:
             weights[j * width + c] += moves[c, j]
         for j in range(np.uint64(centred), np.uint64(moves.shape[1])):
             lags[j * width + c] -= moves[c, j]
-
-
-@kernel
-def _cross_flats(shrinkage: Penalty, weights: Array, lag: Array, first: int, push: Array, free: Array) -> None:
-    """Where a threshold or a bound holds a weight, no row feels w move. So it follows v at once, up to the edge."""
-    for j in range(first, push.shape[1]):
-        for c in range(weights.shape[1]):
-            used = threshold(weights[j, c], shrinkage.l1, shrinkage.low, shrinkage.high)
-            low = -np.inf if used <= shrinkage.low else used + (shrinkage.l1 if used > 0 else -shrinkage.l1)
-            high = np.inf if used >= shrinkage.high else used + (-shrinkage.l1 if used < 0 else shrinkage.l1)
-            if low < high:
-                target = weights[j, c] + lag[j, c]
-                weights[j, c] = min(max(target, low), high)
-                lag[j, c] = beyond = target - weights[j, c]
-                free[c, j] = beyond != 0
-                push[c, j] = min(max(push[c, j], min(beyond, 0.0)), max(beyond, 0.0))
 
 
 @kernel

@@ -250,7 +250,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def rule(self) -> DualRule:
         problem = self.problem
         return DualRule(
-            (problem.loss.loop if problem.penalty.smooth and problem.classes == 1 else problem.loss.compiled)("ascend"),
+            (problem.loss.loop if problem.classes == 1 else problem.loss.compiled)("ascend"),
             problem.loss.loop("evaluate"),
             self._shrinkage,
             self.design.first_penalised,
