@@ -50,6 +50,23 @@ def _damped_features(design: Design) -> int:
     return min(max(design.layout.stiff, _BLOCK), design.buffering.hot)
 
 
+def _squares_and_rows(design: Design, sample: Array, factors: Array, size: int) -> list[Array]:
+    """Return two columns, for the first features, over all ranks' samples."""
+    sums = np.zeros((size, 2))
+    _sum_squares(design.rows, sample, factors, sums)
+    return np.hsplit(design.team.reduce(sums), 2)
+
+
+def _by_counts(design: Design, sums: Array, met: Array, sampled: float) -> Array:
+    """Steady each feature's `sums` over the few sampled rows that it `met`, which need only tell a typical term.
+
+    The counts are exact. An intercept would move against any noise that remained, and is no typical feature.
+    """
+    first = design.first_penalised
+    typical = (sums + sums[first:].sum(axis=0) / max(met[first:].sum(), 1)) / (met + 1)
+    return typical * design.counts[: len(sums), None] * (sampled / design.n)
+
+
 class HeadMetric:
     """Making it is collective. Only rank 0 needs its `inverse`."""
 
@@ -66,12 +83,8 @@ class HeadMetric:
             hot_squares * design.n / sampled,
             responses * (design.n / sampled),
         )
-        sums = np.zeros((size, 2))
-        _sum_squares(rows, sample, factors, sums)
-        squares, met = team.reduce(sums).T
-        # The counts are exact, so the sample need only tell a feature's typical square.
-        typical = (squares + squares.sum() / max(met.sum(), 1)) / (met + 1)
-        self._diagonal = typical * design.counts[:size] * (sampled / design.n)
+        squares, met = _squares_and_rows(design, sample, factors, size)
+        self._diagonal = _by_counts(design, squares, met, sampled)[:, 0]
         block = np.zeros((min(size, _BLOCK) * dense,) * 2)
         if block.size:
             _sum_block(rows, sample, factors, block, np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK + 1))
@@ -83,8 +96,10 @@ class HeadMetric:
             self._directions = earlier._directions * np.sqrt(self._total / earlier._total)
         elif size > len(block):
             step = 1 + int(sampled // _SKETCHED_ROWS)  # the leading directions show in few rows
-            weigh = self._without_directions().times
-            self._directions = sketch(design, sample[::step].copy(), step * factors[::step], size, weigh)
+            few = sample[::step].copy(), step * factors[::step]
+            met = met if step == 1 else _squares_and_rows(design, *few, size)[1]
+            directions = sketch(design, *few, size, self._without_directions().times)
+            self._directions = _by_counts(design, directions, met, sampled / step)
 
     def rescale(self, responses: Array) -> None:
         """Follow a change in the same rows' responses, as far as one factor can. It is collective."""

@@ -201,6 +201,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             # Lagging weights stray from the span of the rows, and y would keep them there. So it follows v.
             hot, sums, owner = self.design.buffering.hot, self.table.copy(), not self.design.team.rank
             sums[:hot] += owner * self.lag[:hot]
+            # An intercept is held to y harder than the others. Were that excess to follow v, y would leave the span.
+            first = self.design.first_penalised
+            sums[:first] -= owner * catalyst.share * self.lag[:first]
             shift = catalyst.move(prox(self._shrinkage, sums, 1.0), self.seen_gaps[1])
             self.lag[:hot] += owner * shift[:hot]
             self.table[hot:] += shift[hot:]

@@ -104,6 +104,22 @@ def test_ranks_cost_a_hard_problem_few_epochs():
     on_ranks(hard_problem_on_ranks, ranks=2)
 
 
+def ids_with_an_intercept_on_ranks(team):
+    """Thousands of features are stiff, and the metric's sample meets each about once."""
+    rng, rows, own = np.random.default_rng(0), 600_000, slice(team.rank, None, team.size)
+    ids = (rng.random((rows, 2)) ** 3 * (20_000, 6000)).astype(int) + np.array([0, 20_000])
+    X = scipy.sparse.csr_matrix((np.ones(ids.size), ids.ravel(), 2 * np.arange(rows + 1)))
+    y = X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(rows)
+    solve = partial(quiet_solve, solver="dual-cd", loss="squared", intercept=True, tol=1e-6, threads=1)
+    alone, result = solve(X, y), solve(X[own], y[own], comm=team.comm)
+    assert result.status == "converged" and result.objective == pytest.approx(alone.objective, rel=1e-6)
+    assert result.trace.epochs[-1] <= 1.2 * alone.trace.epochs[-1]
+
+
+def test_an_intercept_does_not_oscillate_against_many_ids():
+    on_ranks(ids_with_an_intercept_on_ranks, ranks=2)
+
+
 @pytest.mark.parametrize(("levels", "rare"), [(30, 200), (700, 6000)])
 @plain_dual_ascent
 def test_long_rows_of_rare_features_do_not_upset_lagging_weights(levels, rare):
