@@ -179,9 +179,9 @@ class DualTuning:
         """Return the second derivative of each sampled row's loss at its margins."""
         problem, rows, loss = self._problem, self._design.rows, self._problem.loss
         if not loss.smooth:
-            # The hinge bends without limit near its corner. Elsewhere a row answers a third as much, on the whole.
+            # The hinge bends without limit near its corner. Elsewhere a row may still cross it, and counts for two thirds.
             near = np.abs(rows.targets[sample] - found[:, 0]) < _NEAR_CORNER
-            return np.where(near | ~found.any(), np.inf, 0.5 / (squares + 1e-300))
+            return np.where(near | ~found.any(), np.inf, 2 / (squares + 1e-300))
         if problem.classes > 1:
             shares = np.exp(found - np.logaddexp.reduce(found, axis=1, keepdims=True))
             variances = shares * (1 - shares)
