@@ -100,15 +100,9 @@ class DualTuning:
     def __init__(self, problem: LinearProblem, engine: Engine, shrinkage: Penalty, seed: int) -> None:
         design = problem.design
         self._problem, self._design, self._shrinkage = problem, design, shrinkage
-        least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), *_LEAST_ROWS)
         self._many = many = engine.rank_level.workers > 2
-        share = max(float(least) / design.n, _SAMPLED_SHARE * (4 if many else 1))
+        share, self.dense = _plan_sample(design, engine)
         self._sample = evenly_spread(design, share, seed)
-        squares, pairs = block_load(design, self._sample)
-        affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
-        self.dense = squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
-        if self.dense:
-            self._sample = evenly_spread(design, max(share, min(affordable, _BLOCK_SAMPLED_SHARE)), seed)
         limit = min(_most_removed(engine.mean_delay_bound), 1.2)
         taken = _BOLDNESS_OF_MANY if many and not self.dense else _BOLDNESS
         self._rate = taken * limit * engine.exchanges  # at which errors fall, an epoch
@@ -193,7 +187,17 @@ class DualTuning:
 
 def has_dense_block(problem: LinearProblem, engine: Engine) -> bool:
     """Say whether a few frequent features hold most of the rows' squares, as in one-hot data. It is collective."""
-    return DualTuning(problem, engine, problem.penalty, 0).dense
+    return _plan_sample(problem.design, engine)[1]
+
+
+def _plan_sample(design: Design, engine: Engine) -> tuple[float, bool]:
+    """Return the share of the rows that the metric is formed from, and whether it has a dense block."""
+    least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), *_LEAST_ROWS)
+    share = max(float(least) / design.n, _SAMPLED_SHARE * (4 if engine.rank_level.workers > 2 else 1))
+    squares, pairs = block_load(design, evenly_spread(design, share, 0))
+    affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
+    dense = squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
+    return max(share, min(affordable, _BLOCK_SAMPLED_SHARE)) if dense else share, dense
 
 
 def evenly_spread(design: Design, share: float, seed: int) -> Array:

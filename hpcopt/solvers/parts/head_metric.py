@@ -28,7 +28,7 @@ _NESTING = 1.5
 def block_load(design: Design, sample: Array) -> tuple[float, float]:
     """Return the share of the rows' squares that a dense block would hold, and a row's pairs of entries in it."""
     size = min(_damped_features(design), _BLOCK)
-    own = [*_measure_block(design.rows, sample, size), design.norms[sample].sum(), sample.size]
+    own = [*_measure_block(design.rows, sample, size), design.norms.take(sample, 0).sum(), sample.size]
     squares, pairs, whole, rows = design.team.reduce(np.array(own))
     return design.team.agreed(squares / (whole or 1.0)), pairs / rows
 
@@ -90,6 +90,7 @@ class HeadMetric:
             _sum_block(rows, sample, factors, block, np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK + 1))
             team.reduce(block)
         self._block = block + block.T
+        self._block[np.diag_indices(len(block))] *= 1 + 1e-12
         self._scale, self._first = 1.0, design.first_penalised
         self._directions: Array = np.zeros((size, 0))
         if earlier and earlier._total:  # they turn little as the rows' curvature changes
@@ -114,14 +115,14 @@ class HeadMetric:
         return _corrected(self._without_directions(), np.sqrt(self._scale) * self._directions)
 
     def _without_directions(self) -> "Inverse":
-        diagonal, block = self._scale * self._diagonal, self._scale * self._block
+        diagonal, size = self._scale * self._diagonal, len(self._block)
         # The intercept's curvature lies wholly along the mean row, which is among the directions.
         diagonal[: self._first] = 0
-        diagonal = 1 + _NESTING * diagonal if block.size else np.maximum(diagonal, 1.0)
-        block[np.diag_indices(len(block))] += 1 + 1e-12 * block.diagonal()
+        diagonal = 1 + _NESTING * diagonal if size else np.maximum(diagonal, 1.0)
+        lower = lower_factor(self._block, np.full(size, self._scale**0.5), 1.0)[:size, :size]
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
-        lower = np.tril(lower_factor(block, np.ones(len(block)), 0.0)[: len(block), : len(block)])
-        factor = lower.astype(np.float32 if len(block) > _CACHED_BLOCK else np.float64)
+        factor = np.zeros(lower.shape, np.float32 if size > _CACHED_BLOCK else np.float64)
+        np.copyto(factor, lower, where=np.tri(size, dtype=np.bool_))
         return Inverse(1 / diagonal, factor, np.empty((0, self.size)))
 
 

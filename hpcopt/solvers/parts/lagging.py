@@ -9,12 +9,13 @@ In the head, M is about the inverse of the data's curvature. In the tail it fall
 they do on duplicate rows. The fixed point is w = v, so the optimum is that of dual ascent.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
 from hpcopt.arrays import Array
-from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.jit import code_for, kernel
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
@@ -44,14 +45,15 @@ class Lagging:
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
     @cached_property
-    def _head(self) -> tuple[Inverse, MetricThreshold | None, Array]:
-        """Only rank 0 needs these. The scratch has a row for each class."""
-        inverse, shrinkage = self._metric.inverse(), self._shrinkage
+    def _move_head(self) -> Callable[[Array, Array, float], None]:
+        """Only rank 0 needs it."""
+        lag, inverse, shrinkage = self._lag, self._metric.inverse(), self._shrinkage
         threshold = None if shrinkage.smooth else new_metric_threshold(shrinkage, self._first, inverse)
-        return inverse, threshold, np.empty((2, self._lag.shape[1], self._metric.size))
+        kept = lag, self._centred, inverse, threshold, np.empty((2, lag.shape[1], self._metric.size))
+        return partial(code_for(_follow_head, *kept, lag, lag, 0.0), *kept)
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
-        _follow_head(record, self._lag, changes, self._pull * epochs, self._centred, *self._head)
+        self._move_head(record, changes, self._pull * epochs)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
         ends = rows.searchsorted(self._tiers)
@@ -60,16 +62,16 @@ class Lagging:
 
 @kernel
 def _follow_head(
-    record: Array,
     lag: Array,
-    changes: Array,
-    pull: float,
     centred: int,
     inverse: Inverse,
     threshold: MetricThreshold | None,
     scratch: Array,
+    record: Array,
+    changes: Array,
+    pull: float,
 ) -> None:
-    pushes, moves = scratch[0], scratch[1]
+    pushes, moves = scratch[0], scratch[1]  # with a row for each class
     _take_in(record, lag, changes, pull, pushes)
     apply_inverse(inverse, pushes, moves)
     if threshold is not None:

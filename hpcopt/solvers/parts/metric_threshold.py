@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.cholesky import lower_inverse
 from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import inline, kernel
@@ -42,20 +43,22 @@ class MetricThreshold(NamedTuple):
 
 def new_metric_threshold(shrinkage: Penalty, first: int, inverse: Inverse) -> MetricThreshold:
     factor, corrections = inverse.factor.astype(np.float64), inverse.corrections.T
-    block, directions = factor @ factor.T, corrections / inverse.diagonal[:, None]
-    directions[: len(block)] = block @ corrections[: len(block)]
+    directions = corrections / inverse.diagonal[:, None]
+    directions[: len(factor)] = factor @ (factor.T @ corrections[: len(factor)])
     # Woodbury's identity, backward. The corrections are conjugate, so each is scaled alone.
     directions /= np.sqrt(np.maximum(1 - (directions * corrections).sum(axis=0), np.finfo(float).eps))
-    metric = _matrix(np.linalg.inv(block), inverse.diagonal, corrections, -1.0)
-    curvature = _matrix(block, 1 / inverse.diagonal, directions, 1.0)
+    metric = _matrix(lower_inverse(factor).T, inverse.diagonal, corrections, -1.0)
+    curvature = _matrix(factor, 1 / inverse.diagonal, directions, 1.0)
     return MetricThreshold(shrinkage, first, metric, curvature, np.empty((2, inverse.diagonal.size)))
 
 
-def _matrix(block: Array, diagonal: Array, directions: Array, sign: float) -> _Matrix:
+def _matrix(root: Array, diagonal: Array, directions: Array, sign: float) -> _Matrix:
+    rounded = root.astype(np.float32)  # every exchange reads the block from beyond the cache
+    block = rounded @ rounded.T
     own = np.concatenate([block.diagonal(), diagonal[len(block) :]])
     whole = np.maximum(own + sign * (directions**2).sum(axis=1), np.finfo(np.float32).eps * own)
     loads = np.empty(directions.shape[1])
-    return _Matrix(block.astype(np.float32), diagonal, np.ascontiguousarray(directions), sign, whole, loads)
+    return _Matrix(block, diagonal, np.ascontiguousarray(directions), sign, whole, loads)
 
 
 @kernel
