@@ -17,7 +17,8 @@ def solver_table() -> str:
 
 
 def _row(spec: SolverSpec) -> list[str]:
-    penalties = ["L1"] * spec.l1 + {"any": ["L2"], "needed": ["L2 (needed)"], "no": []}[spec.l2]
+    l2 = {"any": ["L2"], "needed": ["L2 (needed)"], "or L1": ["L2 (one is needed)"], "no": []}[spec.l2]
+    penalties = ["L1"] * spec.l1 + l2
     takes = [
         _LOSS_CLASSES.get(frozenset(spec.losses)) or _some_of(spec.losses, ANY_LOSS),
         ", ".join(penalties + ["no intercept"] * (not spec.intercept) + ["by feature"] * spec.uneven) or "none",

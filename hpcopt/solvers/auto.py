@@ -125,14 +125,14 @@ class _Choice:
             return [newton, lbfgs]
         weak = penalty.l1 > 0 and self._has_weak_l1(crowded)
         last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]
-        outdone = self.ranks == 1 and sparse and not weak
+        outdone = not weak and (penalty.l2 == 0 or (self.ranks == 1 and sparse))
         dual = self._dual_ascent(crowded) if by_rows and not outdone else []
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
-        return dual + [by_columns] * (sparse and not (dual and weak and crowded)) + last_resort
+        return dual + [by_columns] * (sparse and not (dual and weak and crowded and penalty.l2)) + last_resort
 
     def _dual_ascent(self, crowded: bool) -> list[Stage]:
         problem, why = self.problem, f"an L2 penalty, on {'ranks' if self.ranks > 1 else 'one rank'}"
-        if self.hardness > _TOO_HARD_BY_ROWS:
+        if not self._within_reach(crowded):
             return []
         one_hot = crowded and has_dense_block(problem, self.engine)  # where `lbfgs` needs many times its passes
         if self.hardness > _HARD:
@@ -141,6 +141,11 @@ class _Choice:
             if not (suited and (column := problem.spectrum.largest_column) and column.ratio < _EVEN_COLUMNS):
                 return []
         return [Stage("dual-cd", why, 400 if one_hot else 100 if self.ranks == 1 else min(20 + 5 * self.hardness, 100))]
+
+    def _within_reach(self, crowded: bool) -> bool:
+        """Say whether `dual-cd` can certify its answer. A faint L2 penalty makes that harder than none."""
+        penalty = self.problem.penalty
+        return self.hardness <= _TOO_HARD_BY_ROWS or (crowded and penalty.l2 == 0 and penalty.l1 > 0)
 
     def _newton_wins(self, passes: float, rivals: float, sparse: bool) -> bool:
         dense = self.problem.design.dense is not None
@@ -155,7 +160,7 @@ class _Choice:
     def _has_weak_l1(self, crowded: bool) -> bool:
         """Say whether it leaves so many features in use that the L2 penalty should decide the solver."""
         if crowded:
-            return self.hardness <= _TOO_HARD_BY_ROWS and self._filled >= _WEAK_IF_CROWDED
+            return self._within_reach(crowded) and self._filled >= _WEAK_IF_CROWDED
         needed = (self.hardness - _ALWAYS_WEAK) / _WEAK_BY_SHARE
         return needed <= 0 or (needed <= _FULLEST and needed <= self._filled)
 

@@ -4,6 +4,7 @@ from functools import cache
 
 from hpcopt.errors import InputError, suggestion
 from hpcopt.options.declare import flag_of
+from hpcopt.options.objective import CORNERED_LOSSES
 from hpcopt.solvers import dual_averaging, full_gradient, online, pairs, stochastic
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.publication import objection_as_published
@@ -88,6 +89,8 @@ def _objection_to_objective(spec: SolverSpec, options: Options) -> str | None:
         return "does not take an L1 penalty"
     if spec.l2 == ("no" if has_l2 else "needed"):
         return "does not take an L2 penalty" if has_l2 else "needs an L2 penalty"
+    if spec.l2 == "or L1" and not has_l2 and (options.l1 == 0 or options.loss_name in CORNERED_LOSSES):
+        return "needs an L2 penalty, or L1 with a smooth loss"
     if options.unevenness and not spec.uneven:
         return f"does not take {options.unevenness}"
     if options.intercept and not spec.intercept:

@@ -42,7 +42,7 @@ class SolverSpec:
     problem: str = "linear"
     losses: tuple[str, ...] = STEPPED_LOSSES
     l1: bool = True
-    l2: Literal["any", "needed", "no"] = "any"
+    l2: Literal["any", "needed", "or L1", "no"] = "any"  # L1 stands in for it under a smooth loss only
     constraints: tuple[str | None, ...] = NO_SET  # None stands for no constraint
     intercept: bool = True
     uneven: bool = False  # it honours a `Penalty`'s factors and limits

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hpcopt.options.objective import CORNERED_LOSSES
 from hpcopt.solvers.catalog import find_solver
 from tests.support.exact import value_and_excess
 from tests.support.problems import quiet_solve
@@ -37,7 +38,8 @@ def check_seeds(loss, seeds):
         solver = SOLVERS[seed // 2 % len(SOLVERS)] if seed % 2 else "auto"
         if solver != "auto":
             spec = find_solver(solver)
-            fits = loss.partition(":")[0] in spec.losses and (spec.l2 != "needed" or problem.get("l2"))
+            stands_in = spec.l2 == "or L1" and problem.get("l1") and loss.partition(":")[0] not in CORNERED_LOSSES
+            fits = loss.partition(":")[0] in spec.losses and (spec.l2 == "any" or problem.get("l2") or stands_in)
             solver = solver if fits else "auto"
         result = quiet_solve(X, y, solver=solver, tol=1e-8, max_epochs=300, **problem)
         value, excess = value_and_excess(X, y, result, **problem)

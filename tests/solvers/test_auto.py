@@ -26,6 +26,11 @@ def test_one_hot_rows_under_a_weak_l2_go_by_rows_unless_l1_leaves_few_features(l
     assert_picks(solver, 120, *many_levels(), l1=l1, l2=2e-6)
 
 
+@pytest.mark.parametrize(("l1", "solver"), [(2e-5, "dual-cd"), (5e-3, "working-set")])
+def test_one_hot_rows_under_l1_alone_go_by_rows_if_it_is_weak(l1, solver):
+    assert_picks(solver, 120, *many_levels(), l1=l1)
+
+
 def test_a_classifier_on_wide_rows_goes_by_rows_however_weak_its_penalty():
     assert_picks("dual-cd", 60, *text_rows(5000, 20_000, 40), l2=1e-8)
 

@@ -89,7 +89,8 @@ def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path, monkeypatch):
     ("options", "cause", "fitting"),
     [
         ({"solver": "saga", "loss": "hinge"}, "saga does not take the hinge loss", "dual-cd"),
-        ({"solver": "dual-cd", "l1": 0.1}, "dual-cd needs an L2 penalty", "saga"),
+        ({"solver": "dual-cd", "l2": 0}, "dual-cd needs an L2 penalty", "saga"),
+        ({"solver": "dual-cd", "l1": 0.1, "loss": "hinge"}, "or L1 with a smooth loss", "multipliers"),
         ({"solver": "lbfgs", "constraint": "simplex"}, "does not take the simplex constraint", "hedgehog"),
         ({"solver": "lbfgs", "step": 1.0}, "lbfgs does not take --step", "saga"),
         ({"step": 1.0}, "auto does not take --step", "hogwild"),

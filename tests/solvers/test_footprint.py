@@ -31,6 +31,7 @@ def wide():
         ("lbfgs", {"l1": 1e-5}),
         ("multipliers", {"loss": "hinge"}),
         ("dual-cd", {}),
+        ("dual-cd", {"l1": 1e-5}),
         ("saga", {"l1": 1e-5}),
         ("fista", {}),
     ],

@@ -2,7 +2,7 @@
 
 The passes work on the objective plus κ/2·‖w − y‖², which is easy. Between them the point y moves to the latest weights
 and on, with momentum. For a row's step that is only a stronger L2 penalty, and a constant `pull` in its state.
-On wide data a pass leaves too much of the error for momentum.
+On wide data a pass leaves too much of the error for momentum, but without an L2 penalty the passes need κ anyway.
 """
 
 import math
@@ -26,6 +26,7 @@ class _Easing(NamedTuple):
 
 
 _IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0), _Easing(5.0, 1.2, 0.42, 32.0, 0.3)
+_HARDNESS_OF_L1 = 1e4  # the epochs hardly depend on it
 _LONG_RUN = 4.0  # moves, over the square root of the share
 _RISE, _MOST_SETBACKS = 10.0, 6  # momentum makes the gap swing by less
 _SHARE, _STREAK, _GAP, _LEAST_GAP, _SETBACKS = range(5)
@@ -36,9 +37,12 @@ class Catalyst:
 
     def __init__(self, problem: LinearProblem) -> None:
         design = problem.design
-        self._problem, self._first, self._inner = problem, design.first_penalised, design.layout.inner
+        self._first, self._inner, self._needed = design.first_penalised, design.layout.inner, problem.penalty.l2 == 0
+        # Momentum and κ are chosen as for a faint L2 penalty, which the pull then cancels.
+        faint = problem.loss.curvature * design.mean_squared_norm / (_HARDNESS_OF_L1 * design.n) or problem.penalty.l1
+        self._problem = problem.variant(penalty=problem.penalty._replace(l2=faint)) if self._needed else problem
         self._agreed, self._easing = design.team.agreed, _IF_SMOOTH if problem.loss.smooth else _AT_A_CORNER
-        self.pull, self.previous = np.zeros((2, design.d, problem.classes * is_tall(problem)))
+        self.pull, self.previous = np.zeros((2, design.d, problem.classes * (self._needed or is_tall(problem))))
         self.momentum = np.array([1.0, 0.0, 0.0, math.inf, 0.0])
 
     @property
@@ -61,7 +65,8 @@ class Catalyst:
         return int(self.momentum[_SETBACKS])
 
     def is_worthwhile(self) -> bool:
-        return is_tall(self._problem) and self._agreed(hardness_of(self._problem)) > self._easing.least
+        suited = self._needed or is_tall(self._problem)
+        return suited and self._agreed(hardness_of(self._problem)) > self._easing.least
 
     def start(self, weights: Array | None, reach: float) -> None:
         """`reach` is the hardness that the passes between two moves can master, over one plain pass's."""
@@ -108,7 +113,7 @@ class Catalyst:
         self.momentum[_LEAST_GAP] = min(self.momentum[_LEAST_GAP], gap)
 
     def _pull_of(self, point: Array) -> Array:
-        pull = (1 - self.share) * point
+        pull = (1 - self.share * (not self._needed)) * point
         pull[: self._first] = point[: self._first]  # l2 + κ holds an intercept to y alone
         return pull
 

@@ -49,7 +49,7 @@ SOLVERS = [
         method="dual coordinate ascent",
         cost="the row's non-zeros",
         losses=DUAL_LOSSES,
-        l2="needed",
+        l2="or L1",
         constraints=BOX_SETS,
         options=SAMPLED,
     ),

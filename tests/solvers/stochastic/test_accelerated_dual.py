@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
-from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
+from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
 
 from hpcopt import load
 from hpcopt.solvers.parts.catalyst import Catalyst
@@ -69,6 +69,32 @@ def test_other_objectives_reach_cvxpys_optimum_from_zero_and_from_a_model(loss, 
         assert_certified(result, X, y, optimum, 1e-5, **problem)
 
 
+def lasso_without_l2(team):
+    (X, y), own = one_hot(20_000), slice(team.rank, None, team.size)
+    problem = {"loss": "squared", "l1": 2 / y.size, "intercept": True}
+    model = Lasso(problem["l1"], precompute=True, max_iter=10**6, tol=1e-12).fit(X.toarray(), y)
+    how = {"solver": "dual-cd", "threads": 1, "tol": 1e-6, "max_epochs": 130}
+    result = quiet_solve(X[own], y[own], **problem, **how, comm=team.comm if team.size > 1 else None)
+    optimum = objective(X, y, model.coef_, model.intercept_, loss="squared", l1=problem["l1"])
+    assert result.status == "converged" and np.count_nonzero(result.coef) < X.shape[1] - 8
+    assert_certified(result, X, y, optimum, 1e-6, **problem)
+
+
+def test_a_weak_l1_needs_no_l2_beside_it():
+    lasso_without_l2(Team())
+    launch.on_ranks(lasso_without_l2, ranks=2)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared-hinge", "huber", "multinomial"])
+@pytest.mark.parametrize("rows", [12, 300])
+@pytest.mark.parametrize("extra", [{"intercept": True}, {"constraint": "box:-0.5,0.5"}])
+def test_l1_alone_reaches_cvxpys_optimum_on_wide_and_tall_data(loss, rows, extra):
+    (X, y), problem = make_data(loss, rows=rows), {"loss": loss, "l1": 3e-3, **extra}
+    result = quiet_solve(X, y, solver="dual-cd", tol=1e-5, **problem)
+    assert result.status == "converged"
+    assert_certified(result, X, y, cvxpy_optimum(X, y, **problem), 1e-5, **problem)
+
+
 @pytest.mark.parametrize("how", [{"loss": "quantile:0.3"}, {"loss": "hinge", "sampling": "replacement"}])
 def test_a_corner_without_short_passes_goes_without_momentum(how):
     assert not started_solver(*make_data(), solver="dual-cd", l2=1e-4, **how).report()["accelerated"]
@@ -108,12 +134,17 @@ def test_momentum_ends_where_it_leads_uphill_and_shrinks_where_the_gap_soars():
     assert point_after(3.1, 5.0) == pytest.approx(3.1) and catalyst.setbacks == 1
 
 
-def test_an_accelerated_run_moves_between_numbers_of_ranks(tmp_path):
+@pytest.mark.parametrize(("l1", "l2"), [(0, WEAK / 20_000), (1e-4, 0)])
+def test_an_accelerated_run_moves_between_numbers_of_ranks(l1, l2, tmp_path):
     (X, y), data, out = one_hot(20_000), tmp_path / "data.svm", tmp_path / "run.h5"
     dump_svmlight_file(X, y, str(data), zero_based=False)
-    words = ["run", "--data", data, "--solver", "dual-cd", "--l2", WEAK / y.size, "--intercept", "--tol", 1e-7]
+    words = ["run", "--data", data, "--solver", "dual-cd", "--l1", l1, "--l2", l2, "--intercept", "--tol", 1e-7]
     for ranks, epochs in [(None, 5), (3, 12.5), (None, 17), (2, 200)]:
         launch.hpcopt(*words, "--threads", 1, "--max-epochs", epochs, "--resume", "--out", out, ranks=ranks)
-    result, optimum = load(out), reference(X, y, "logistic", 0, True)
+    result = load(out)
+    if l1:
+        optimum = quiet_solve(X, y, l1=l1, intercept=True, solver="newton", tol=1e-11).objective
+    else:
+        optimum = reference(X, y, "logistic", 0, True)
     assert result.status == "converged" and result.attributes["solver_settings"]["accelerated"]
-    assert_certified(result, X, y, optimum, 1e-7, l2=WEAK / y.size)
+    assert_certified(result, X, y, optimum, 1e-7, l1=l1, l2=l2)
