@@ -59,17 +59,18 @@ def epochs(folder: Path) -> None:
 
 def weak(folder: Path) -> None:
     """Weaker penalties on one-hot rows, where `dual-cd` is accelerated."""
-    print("\n| flights | l2·n | epochs on 1, 2, 8 ranks | `lbfgs`'s |\n|---|---|---|---|")
+    print("\n| flights | l2·n, l1·n | epochs on 1, 2, 8 ranks | `lbfgs`'s, or `working-set`'s |\n|---|---|---|---|")
+    penalties = ((1, 0), (0.1, 0), (0.01, 0), (1, 1), (0, 1))
     for name in available(("flights",)):
         X, y = load(name)
         data = convert(X, y, folder / "data.h5")
-        for loss, scaled in itertools.product(("logistic", "squared"), (1, 0.1, 0.01)):
-            problem = ("--loss", loss, "--l2", scaled / y.size)
+        for loss, (l2, l1) in itertools.product(("logistic", "squared"), penalties):
+            problem = ("--loss", loss, "--l2", l2 / y.size, "--l1", l1 / y.size)
             results = [solve(data, ranks, *problem) for ranks in _RANKS[:3]]
-            results.append(solve(data, 1, *problem, "--solver", "lbfgs"))
+            results.append(solve(data, 1, *problem, "--solver", "working-set" if l1 else "lbfgs"))
             assert all(result.status == "converged" for result in results)
-            *spent, by_lbfgs = (f"{result.trace.epochs[-1]:.0f}" for result in results)
-            print(f"| {loss} | {scaled} | {', '.join(spent)} | {by_lbfgs} |", flush=True)
+            *spent, otherwise = (f"{result.trace.epochs[-1]:.0f}" for result in results)
+            print(f"| {loss} | {l2}, {l1} | {', '.join(spent)} | {otherwise} |", flush=True)
 
 
 def counters(folder: Path) -> None:

@@ -30,6 +30,7 @@ _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as on
 # An L1 penalty is weak up to a hardness of the first, plus the second times `_filled`, of which the third counts.
 _ALWAYS_WEAK, _WEAK_BY_SHARE, _FULLEST = 0.5, 10.0, 3.0
 _WEAK_IF_CROWDED = 0.02  # of `_filled`, whatever the hardness, since `dual-cd` is accelerated there
+_CACHED_ENTRIES = 5e5  # up to here, `working-set`'s many passes under L1 alone take less time than `dual-cd`'s few
 
 
 class Stage(NamedTuple):
@@ -143,9 +144,9 @@ class _Choice:
         return [Stage("dual-cd", why, 400 if one_hot else 100 if self.ranks == 1 else min(20 + 5 * self.hardness, 100))]
 
     def _within_reach(self, crowded: bool) -> bool:
-        """Say whether `dual-cd` can certify its answer. A faint L2 penalty makes that harder than none."""
-        penalty = self.problem.penalty
-        return self.hardness <= _TOO_HARD_BY_ROWS or (crowded and penalty.l2 == 0 and penalty.l1 > 0)
+        """Say whether `dual-cd` may suit. A faint L2 penalty makes its certificate harder to reach than none."""
+        penalty, large = self.problem.penalty, self.problem.design.entries > _CACHED_ENTRIES
+        return self.hardness <= _TOO_HARD_BY_ROWS or (crowded and large and penalty.l2 == 0 and penalty.l1 > 0)
 
     def _newton_wins(self, passes: float, rivals: float, sparse: bool) -> bool:
         dense = self.problem.design.dense is not None

@@ -7,8 +7,8 @@ import scipy.sparse
 from tests.support.problems import assert_certified, cvxpy_optimum, one_hot, quiet_solve, text_rows
 
 
-def many_levels():
-    return one_hot(30_000, (2, 3, 5, 7, 12, 24, 30, 5000))
+def many_levels(rows=30_000):
+    return one_hot(rows, (2, 3, 5, 7, 12, 24, 30, 5000))
 
 
 def assert_picks(solver, most_epochs, X, y, **options):
@@ -27,8 +27,8 @@ def test_one_hot_rows_under_a_weak_l2_go_by_rows_unless_l1_leaves_few_features(l
 
 
 @pytest.mark.parametrize(("l1", "solver"), [(2e-5, "dual-cd"), (5e-3, "working-set")])
-def test_one_hot_rows_under_l1_alone_go_by_rows_if_it_is_weak(l1, solver):
-    assert_picks(solver, 120, *many_levels(), l1=l1)
+def test_many_one_hot_rows_under_l1_alone_go_by_rows_if_it_is_weak(l1, solver):
+    assert_picks(solver, 120, *many_levels(80_000), l1=l1)
 
 
 def test_a_classifier_on_wide_rows_goes_by_rows_however_weak_its_penalty():

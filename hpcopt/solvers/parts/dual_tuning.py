@@ -173,7 +173,7 @@ class DualTuning:
         """Return the second derivative of each sampled row's loss at its margins."""
         problem, rows, loss = self._problem, self._design.rows, self._problem.loss
         if not loss.smooth:
-            # The hinge bends without limit near its corner. Elsewhere a row may still cross it, and counts for two thirds.
+            # The hinge bends without limit near its corner. Other rows may cross it, and count for two thirds.
             near = np.abs(rows.targets[sample] - found[:, 0]) < _NEAR_CORNER
             return np.where(near | ~found.any(), np.inf, 2 / (squares + 1e-300))
         if problem.classes > 1:
