@@ -132,7 +132,8 @@ class _Choice:
         return dual + [by_columns] * (sparse and not (dual and weak and crowded and penalty.l2)) + last_resort
 
     def _dual_ascent(self, crowded: bool) -> list[Stage]:
-        problem, why = self.problem, f"an L2 penalty, on {'ranks' if self.ranks > 1 else 'one rank'}"
+        problem, penalty = self.problem, "an L2 penalty" if self.problem.penalty.l2 else "a weak L1 penalty"
+        why = f"{penalty}, on {'ranks' if self.ranks > 1 else 'one rank'}"
         if not self._within_reach(crowded):
             return []
         one_hot = crowded and has_dense_block(problem, self.engine)  # where `lbfgs` needs many times its passes

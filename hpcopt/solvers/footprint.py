@@ -9,7 +9,7 @@ from hpcopt.errors import InputError
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.solvers.catalog import SOLVERS, find_solver, objection
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import is_tall
+from hpcopt.solvers.parts.dual_tuning import may_accelerate
 from hpcopt.solvers.spec import SolverSpec
 
 _ROW_VECTORS = 8
@@ -25,7 +25,7 @@ def bytes_needed(spec: SolverSpec, problem: LinearProblem) -> float:
     design, team, penalty = problem.design, problem.design.team, problem.penalty
     vectors = spec.vectors + spec.thread_vectors * (team.threads - 1) + _EXCHANGE_VECTORS * (team.size > 1)
     vectors += _UNEVEN_VECTORS * (penalty.uneven or penalty.open)
-    vectors += _MOMENTUM_VECTORS * (spec.name == "dual-cd" and (penalty.l2 == 0 or is_tall(problem)))
+    vectors += _MOMENTUM_VECTORS * (spec.name == "dual-cd" and may_accelerate(problem))
     owned = design.d if team.size == 1 else design.layout.owned_rows.size
     numbers = problem.classes * (
         vectors * design.d + spec.owned_vectors * owned + _ROW_VECTORS * design.rows.targets.size

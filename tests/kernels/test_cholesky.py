@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpcopt.kernels.cholesky import lower_factor, solve_definite
+from hpcopt.kernels.cholesky import lower_factor, lower_inverse, solve_definite
 
 
 @pytest.mark.parametrize("size", [*range(1, 14), 61, 182, 1503])
@@ -13,6 +13,7 @@ def test_columns_of_any_scale(size):
     matrix, right = rows.T @ rows, rng.standard_normal(size)
     lower = lower_factor(matrix * units * units[:, None], 1 / units, 0.5)[:size, :size]
     np.testing.assert_allclose(np.tril(lower), np.linalg.cholesky(matrix + np.eye(size) / 2), atol=1e-10)
+    np.testing.assert_allclose(lower_inverse(np.tril(lower)) @ np.tril(lower), np.eye(size), atol=1e-10)
     solution = solve_definite(matrix * units * units[:, None], right * units)
     np.testing.assert_allclose(solution * units, np.linalg.solve(matrix, right), atol=1e-10)
 

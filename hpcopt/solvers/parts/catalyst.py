@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.solvers.parts.dual_tuning import hardness_of, is_tall
+from hpcopt.solvers.parts.dual_tuning import hardness_of, may_accelerate
 
 
 class _Easing(NamedTuple):
@@ -42,7 +42,8 @@ class Catalyst:
         faint = problem.loss.curvature * design.mean_squared_norm / (_HARDNESS_OF_L1 * design.n) or problem.penalty.l1
         self._problem = problem.variant(penalty=problem.penalty._replace(l2=faint)) if self._needed else problem
         self._agreed, self._easing = design.team.agreed, _IF_SMOOTH if problem.loss.smooth else _AT_A_CORNER
-        self.pull, self.previous = np.zeros((2, design.d, problem.classes * (self._needed or is_tall(problem))))
+        self._suited = may_accelerate(problem)
+        self.pull, self.previous = np.zeros((2, design.d, problem.classes * self._suited))
         self.momentum = np.array([1.0, 0.0, 0.0, math.inf, 0.0])
 
     @property
@@ -65,8 +66,7 @@ class Catalyst:
         return int(self.momentum[_SETBACKS])
 
     def is_worthwhile(self) -> bool:
-        suited = self._needed or is_tall(self._problem)
-        return suited and self._agreed(hardness_of(self._problem)) > self._easing.least
+        return self._suited and self._agreed(hardness_of(self._problem)) > self._easing.least
 
     def start(self, weights: Array | None, reach: float) -> None:
         """`reach` is the hardness that the passes between two moves can master, over one plain pass's."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.cholesky import lower_inverse
-from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.intrinsics import keep_loop_plain
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.problems.penalty import Penalty
@@ -34,7 +33,7 @@ class _Matrix(NamedTuple):
 
 
 class MetricThreshold(NamedTuple):
-    shrinkage: Penalty
+    shrinkage: Penalty  # with no L2 term
     first: int  # penalised feature
     metric: _Matrix
     curvature: _Matrix  # its inverse
@@ -67,7 +66,7 @@ def threshold_moves(how: MetricThreshold, record: Array, moves: Array) -> None:
     shrinkage, weights, taken = how.shrinkage, how.scratch[0], how.scratch[1]
     for c in range(len(moves)):
         for j in range(weights.size):
-            used = record[j, c] if j < how.first else _shrunk(shrinkage, record[j, c], 1.0)
+            used = record[j, c] if j < how.first else shrinkage.prox_one(record[j, c], 1.0)
             weights[j], taken[j] = used + moves[c, j], record[j, c] - used
         if not _settle(how, how.metric, False, taken, weights):
             _settle(how, how.curvature, True, weights, taken)
@@ -88,9 +87,9 @@ def _settle(how: MetricThreshold, matrix: _Matrix, on_weights: bool, stepped: Ar
             old, own, answer = stepped[j], matrix.whole_diagonal[j], answering[j] - _along_directions(matrix, j)
             if on_weights:
                 new = old + answer / own
-                new = new if j < how.first else _shrunk(how.shrinkage, new, 1 / own)
+                new = new if j < how.first else how.shrinkage.prox_one(new, 1 / own)
             else:
-                weight = _shrunk(how.shrinkage, answer + own * old, own)
+                weight = how.shrinkage.prox_one(answer + own * old, own)
                 new = _fitting(how.shrinkage, weight, old + (answer - weight) / own)
             if new != old:
                 stepped[j], gain = new, gain + own * (new - old) ** 2
@@ -123,11 +122,6 @@ def _answer(matrix: _Matrix, j: int, change: float, answering: Array) -> None:
     line = matrix.block[j]
     for i in range(np.uint64(line.size)):
         answering[i] -= line[i] * change
-
-
-@inline
-def _shrunk(shrinkage: Penalty, value: float, step: float) -> float:
-    return threshold(value, step * shrinkage.l1, shrinkage.low, shrinkage.high)
 
 
 @inline
