@@ -31,7 +31,6 @@ _HOPELESS, _FAILED = 1e12, 100.0
 _EPOCHS_WITHOUT_OPTIMUM = 300
 _STALLED = 0.9  # of the gap
 _NEARLY = 100.0  # targets; with the estimated gap below this, the objective has all but settled
-_SAFELY = 1.45  # within a pass, the gap runs up to this far above its trend
 
 
 class Stopwatch:
@@ -210,7 +209,7 @@ class Descent:
 
     def _expected_end(self) -> float:
         """Return the epochs at which the gap should be safely below the target, which may spare most of a pass."""
-        epochs = self.solver.epochs_until(self._target() / self.estimate_factor / _SAFELY)
+        epochs = self.solver.epochs_until(self._target() / self.estimate_factor)
         sixteenths = math.ceil(16 * epochs) / 16 if epochs < 1 else math.inf
         return self.epochs + self.problem.design.team.agreed(sixteenths)
 

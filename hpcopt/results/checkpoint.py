@@ -25,11 +25,12 @@ def save_checkpoint(
     state: dict[str, Array | Pieces] = {
         "feature_ids": Pieces(places[places.size - ids.size :] - layout.reserved, ids, layout.census.features)
     }
-    for name in solver.state_names("feature"):
+    idle = solver.idle_state()
+    for name in (name for name in solver.state_names("feature") if name not in idle):
         state[f"feature_state/{name}"] = Pieces(places, layout.owned(getattr(solver, name)), layout.features)
     for name in solver.state_names("owned"):
         state[f"feature_state/{name}"] = Pieces(places, getattr(solver, name), layout.features)
-    for name in solver.state_names("row"):
+    for name in (name for name in solver.state_names("row") if name not in idle):
         state[f"row_state/{name}"] = Pieces(design.row_ids, getattr(solver, name), design.n)
     for name in solver.state_names("other"):
         state[f"other_state/{name}"] = np.asarray(getattr(solver, name))

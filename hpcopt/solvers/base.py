@@ -49,6 +49,10 @@ class Solver(ABC, Generic[P]):
     def resume(self) -> None:
         """Go on from a checkpoint's state, which other ranks and threads may have made."""
 
+    def idle_state(self) -> Names:
+        """Name the arrays of `later_state` that a checkpoint can do without now."""
+        return ()
+
     @abstractmethod
     def advance(self, until: float) -> None:
         """Do a short piece of work and add it to `epochs`, passing `until` only if the piece cannot be split.
@@ -69,7 +73,7 @@ class Solver(ABC, Generic[P]):
         return None
 
     def epochs_until(self, gap: float) -> float:
-        """Return in how many epochs `estimated_gap` should fall to `gap`, if it falls within a pass too."""
+        """Return in how many epochs the gap should be safely below `gap`, if it falls within a pass too."""
         return math.inf
 
     def observe(self, previous: Certificate, latest: Certificate) -> None:

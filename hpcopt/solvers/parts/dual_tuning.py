@@ -9,7 +9,6 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import COLD, HOT, Rows, View, add_offset, load_margins, new_view, next_row
-from hpcopt.options.objective import LOG_LINK_LOSSES
 from hpcopt.problems.design import Design
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
@@ -34,12 +33,7 @@ _NEAR_CORNER = 0.3
 # A row's step allows for this many times its effect on the frozen weights, up to all that it would have on one rank.
 # Under delay it is twice as many.
 _FELT, _LEAST_FELT = 4.0, 0.15
-# Steps that a row has not seen remove some of its error too. Without a dense block it allows for them, hot and cold.
-# That would only slow a hard problem, unless most of a row is in features that the metric damps.
-_ALLOWANCE, _MOSTLY_FELT = (2.0, 1.3), 0.5
 _OVERSTEP = 0.2  # by which a hard problem's steps are longer under a dense block; many ranks would oscillate
-# The most by which a step on a soft problem falls short. That fades below a hardness, and above some rows a feature.
-_CALMING, _FAINT, _CROWD = 0.2, 0.003, 10
 
 
 def hardness_of(problem: LinearProblem) -> float:
@@ -52,16 +46,6 @@ def relaxation(problem: LinearProblem) -> float:
     """Return a factor on the rows' stiffness. Stiff rows gain from longer steps, and the dual rises for any above ½."""
     hardness = hardness_of(problem)
     return 1 - 0.35 * hardness / (1 + hardness)
-
-
-def calming(problem: LinearProblem) -> float:
-    """Return a stiffness to add. A soft row's whole step would also fit the noise that the other steps make."""
-    loss, hardness = problem.loss, hardness_of(problem)
-    if not loss.smooth or loss.name in LOG_LINK_LOSSES:  # their curvature has no bound
-        return 0.0
-    softness = max(1 - hardness, 0.0) * hardness / (hardness + _FAINT)
-    crowding = 1 + problem.design.n / problem.design.layout.features / _CROWD
-    return _CALMING * softness / crowding / loss.curvature
 
 
 def gain_of_threads(problem: LinearProblem, threads: int) -> float:
@@ -155,22 +139,15 @@ class DualTuning:
             min(_PULL, rate / 4),
             wariness,
         )
-        allowance = self._allowance(min(hardness, 1.0), self._metric.share_felt())
-        return merge, self._norms, allowance * (felt, 1.0) * 1.5**caution
-
-    def _allowance(self, hard: float, share_felt: float) -> Array:
-        if self.dense:
-            return np.full(2, 1.0 if self._many else 1 - _OVERSTEP * hard)
-        ease = hard * min(share_felt / _MOSTLY_FELT, 1.0)
-        return ease + (1 - ease) * np.array(_ALLOWANCE)
+        overstep = _OVERSTEP * min(hardness, 1.0) if self.dense and not self._many else 0.0
+        return merge, self._norms, np.array([felt, 1.0]) * (1 - overstep) * 1.5**caution
 
     def _responses_at(self, weights: Array, sample: Array) -> Callable[[float], Array]:
         """Return how far each sampled row's step answers its margin, given the share of its frozen entries felt."""
-        design, classes = self._design, self._problem.classes
+        design = self._design
         norms, shares = self._norms.take(sample, 0), design.rows.weights[sample] * self._scale
-        margins = np.zeros((sample.size, classes))
-        if design.has_offsets or weights[:64].any() or weights.any():
-            _sample_margins(design.rows, new_view(weights, weights, classes), sample, margins)
+        moved = design.has_offsets or weights[:64].any() or weights.any()
+        margins = sample_margins(design, weights, sample) if moved else np.zeros((sample.size, weights.shape[1]))
         softness = 1 / self._bends(sample, margins, shares * (norms[:, COLD] + norms[:, HOT])) + 1e-300
         return lambda felt: shares / (softness + shares * (norms[:, COLD] + felt * norms[:, HOT]))
 
@@ -213,15 +190,17 @@ def evenly_spread(design: Design, share: float, seed: int) -> Array:
     return ((np.arange(size) + jitter) * (own / max(size, 1))).astype(np.int64)
 
 
+def sample_margins(design: Design, weights: Array, sample: Array) -> Array:
+    """Return those of some of this rank's rows, with their offsets."""
+    margins = np.empty((sample.size, weights.shape[1]))
+    _sample_margins(design.rows, new_view(weights, weights, weights.shape[1]), sample, margins)
+    return margins
+
+
 @kernel
-def fill_stiffness(
-    norms: Array, factors: Array, weights: Array, restraint: float, alone: bool, stiffness: Array
-) -> None:
-    """Among workers, the steps along the frequent features are shortened already, and need no `restraint`."""
+def fill_stiffness(norms: Array, factors: Array, weights: Array, stiffness: Array) -> None:
     for i in range(np.uint64(stiffness.size)):
-        hot, cold = norms[i, HOT], norms[i, COLD]
-        share = 1.0 if alone else cold / (hot + cold + 1e-300)
-        stiffness[i] = (factors[HOT] * hot + factors[COLD] * cold) * weights[i] + restraint * share
+        stiffness[i] = (factors[HOT] * norms[i, HOT] + factors[COLD] * norms[i, COLD]) * weights[i]
 
 
 @kernel

@@ -21,6 +21,8 @@ from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
 from hpcopt.solvers.parts.metric_threshold import MetricThreshold, new_metric_threshold, threshold_moves
 
+_SLACK = 2.0  # on an easy problem the sum may go so much further undamped: the pass's retreat takes that back
+
 
 class Lagging:
     """A `Merge` whose record is w. `lag` is v − w in the rows that this rank owns; in `centred` rows it is v itself."""
@@ -41,6 +43,7 @@ class Lagging:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
         self._pull, self._wariness, self._centred = pull, wariness, centred
+        self._slack = _SLACK * max(1 - wariness, 0.0) ** 4
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
@@ -57,7 +60,7 @@ class Lagging:
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
         ends = rows.searchsorted(self._tiers)
-        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness)
+        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness, self._slack)
 
 
 @kernel
@@ -113,12 +116,13 @@ def _follow(
     periods: Array,
     epochs: float,
     wariness: float,
+    slack: float,
 ) -> None:
     """The square of the ranks' sum over the sum of their squares is about 1, or the number that made one change."""
     sums, shares = changes.reshape(-1), squares.reshape(-1)
     for k in range(np.uint64(sums.size)):
         apart = shares[k] + 1e-300
-        shares[k] = apart / (apart + wariness * max(sums[k] * sums[k] - apart, 0.0))
+        shares[k] = apart / (apart + max(wariness * (sums[k] * sums[k] - apart) - slack * apart, 0.0))
     weights, lags, width = record.reshape(-1), lag.reshape(-1), np.uint64(lag.shape[1])
     for tier in range(periods.size):
         period, first, last = (

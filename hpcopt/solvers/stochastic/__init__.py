@@ -45,7 +45,7 @@ SOLVERS = [
     SolverSpec(
         name="dual-cd",
         where="stochastic.dual_cd:DualCoordinateAscent",
-        vectors=7,
+        vectors=8,
         method="dual coordinate ascent",
         cost="the row's non-zeros",
         losses=DUAL_LOSSES,

@@ -6,7 +6,7 @@ penalised around a centre that follows it from pass to pass, so that at the limi
 
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
 A lone rank does the same on many threads, and once it is seen to be slow, if a few frequent features are the cause.
-On tall data a weak penalty is strengthened, as `parts.catalyst` describes.
+On tall data a weak penalty is strengthened, as `parts.catalyst` describes. Easy passes end with a `parts.retreat`.
 """
 
 import math
@@ -22,6 +22,7 @@ from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty, prox
+from hpcopt.solvers.base import Names
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.catalyst import Catalyst
@@ -31,14 +32,15 @@ from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
 from hpcopt.solvers.parts.dual_tuning import (
     BLOCKED_ENTRIES,
     DualTuning,
-    calming,
     fill_stiffness,
     gain_of_threads,
+    hardness_of,
     has_dense_block,
     is_crowded,
     relaxation,
     threads_need_lag,
 )
+from hpcopt.solvers.parts.retreat import Retreat
 from hpcopt.solvers.parts.row_solver import StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled
 from hpcopt.solvers.spec import Needs
@@ -46,9 +48,13 @@ from hpcopt.solvers.spec import Needs
 _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 # The rows' gaps scatter from pass to pass, and at the optimum they are all rounding. A greater rise is overshoot.
 _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
+_EASY = 4.0  # above this hardness, passes fall short more than they overshoot
 _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
 _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
 _REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
+_SAFELY, _SAFELY_IF_SAMPLED = 1.45, 1.15  # within a pass, the gap runs up to this far above its estimated trend
+_SAMPLING_ERROR = 1.2
+_WITHIN_PASS = 0.14  # the trend is no faster than this, a pass
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
@@ -56,10 +62,11 @@ _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no 
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
-    feature_state = ("table", "lag", "anchor", "pull", "previous")
-    later_state = (*feature_state[1:], "lagging", "least_gap", "greatest_gap", "lag_gap", "momentum")
-    row_state = ("slopes", "last_margins")
-    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *later_state[4:])
+    feature_state = ("table", "lag", "anchor", "pull", "previous", "marked_table")
+    row_state = ("slopes", "last_margins", "marked_slopes")
+    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes")
+    other_state += ("lagging", "least_gap", "greatest_gap", "lag_gap", "momentum", "retreat")
+    later_state = (*feature_state[1:], *row_state[2:], *other_state[4:])
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
@@ -82,6 +89,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self._gain, self._frozen, self._batch = 1.0, self.table[:0], 1
         self.least_gap, self.lag_gap, self.greatest_gap = math.inf, 0.0, 0.0
         self._stiffness = np.empty(len(self.slopes))
+        self._retreat = retreat = Retreat(problem, self.slopes, self.table, self.lag, options.seed)
+        self.marked_slopes, self.marked_table, self.retreat = retreat.slopes, retreat.table, retreat.state
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -105,6 +114,15 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def _centred(self) -> int:
         """The rows that are penalised around `centre`: an intercept's, unless acceleration holds it."""
         return 0 if self._catalyst.active else self.design.first_penalised
+
+    @cached_property
+    def _easy(self) -> bool:
+        plain = self.problem.loss.smooth and not self._catalyst.active
+        return plain and self.design.team.agreed(hardness_of(self.problem)) < _EASY
+
+    @property
+    def _between_passes(self) -> bool:
+        return self.position == round(self.position)
 
     @cached_property
     def _tuning(self) -> DualTuning:
@@ -149,7 +167,12 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             gain = 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers)
             self._catalyst.start(weights, _REACH_OF_BLOCK if blocked else 1 / gain)
 
+    def idle_state(self) -> Names:
+        return ("marked_table", "marked_slopes") if self._between_passes or not self._retreat.marked else ()
+
     def resume(self) -> None:
+        if self._between_passes or self.lagging or self._must_lag:  # the mark was not stored, or not its lag
+            self._retreat.forget()
         self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
         unexchanged = self._unexchanged_rows()
         self.table[unexchanged] += self.lag[unexchanged]
@@ -167,19 +190,17 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def advance(self, until: float) -> None:
         totals = self._short_pass()
-        if totals is None and self._catalyst.active and 0 < self.position == round(self.position):
-            self._move_on()
+        if totals is None and self._between_passes:
+            self._begin_pass()
         self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
+        if self._between_passes:
+            self._retreat.take(self._shrinkage)
         if self.lagging and self._centred:
             self.centre[:] = self.table[0]
-        if self.position != round(self.position):
+        if not self._between_passes:
             return
         if self.lagging:
             self._review()
-        elif self._centred:
-            pull = self.table[0] - self.centre
-            self.centre += pull
-            self.table[0] += pull
         if accelerated := self._catalyst.active:
             self._catalyst.measure(self._used_weights(), self.lag if self.lagging else None)
         if totals is None and (self.lagging or (self.engine.workers > 1 and not self.caution)):
@@ -188,10 +209,26 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         # The hinge's passes are mostly short, and each would need all its exchanges.
         worthwhile = not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES
         if slow and worthwhile and not (accelerated or self.lagging) and self._tuning.dense:
+            self._follow_intercept()
             self.lagging, self.caution, self.least_gap = True, 0, math.inf
+            self._retreat.give_up()
             self._tune_afresh()
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
+
+    def _begin_pass(self) -> None:
+        self._follow_intercept()
+        if self._catalyst.active and self.position:
+            self._move_on()
+        if self._easy:
+            self._retreat.mark(self.lagging)
+
+    def _follow_intercept(self) -> None:
+        """The weights are far worse until a pass has answered this, so it comes after a certificate."""
+        if self._centred and not self.lagging:
+            pull = self.table[0] - self.centre
+            self.centre += pull
+            self.table[0] += pull
 
     def _move_on(self) -> None:
         catalyst, weights = self._catalyst, self._used_weights()
@@ -234,7 +271,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def _short_pass(self) -> Array | None:
         """For the hinge, pass over the rows that have not settled at a bound, unless it is time to check them all."""
-        if not self._settling or self.position < 2 or self.position != round(self.position):
+        if not self._settling or self.position < 2 or not self._between_passes:
             return None
         if self.short_epochs >= _SHORT_EPOCHS or self.short_passes >= _SHORT_PASSES:
             self.short_epochs, self.short_passes = 0.0, 0
@@ -244,6 +281,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         rows = self._unsettled.rows(design.rows.targets, self.slopes, self.last_margins.reshape(-1))
         rows = rows[self.shuffled(rows.size, round(self.position))]
         epochs = float(design.team.reduce(np.array([rows.size]))[0]) / design.n
+        self._follow_intercept()
         totals = self.run_rows(rows, 1.0)  # these rows carry all of a pass's changes, so they need all its exchanges
         self.position += 1
         self.epochs += epochs
@@ -283,9 +321,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._gain = float(threads.workers) if full else gain_of_threads(self._eased, threads.workers)
             norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self._eased))
             sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
-        restraint = 0.0 if self.lagging and self._tuning.dense else calming(self._eased)
-        alone = self.engine.workers == 1
-        fill_stiffness(norms, factors * self._scale, design.rows.weights, restraint, alone, self._stiffness)
+        fill_stiffness(norms, factors * self._scale, design.rows.weights, self._stiffness)
         hot_gain, ranks = 0.0 if self.lagging else self._gain, self.engine.rank_level.workers
         self._batch = harmless_batch(self._eased, self._stiffness, hot_gain, ranks, self.options.seed)
         return sharing
@@ -312,6 +348,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         earlier, latest = self.seen_gaps[:2]
         if not earlier > 0:
             return math.inf
+        if self._retreat.gap > 0:
+            return (_SAMPLING_ERROR * self._retreat.gap + self.lag_gap) * self._trend ** (self.position % 1)
         seen = float(latest * min(self._pace**0.9, _MOST_SLOWING * self._pace))
         if self._catalyst.active:
             return seen + self._catalyst.gap
@@ -320,10 +358,16 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return seen * self._pace ** (self.position % 1) * (1.0 if damped else _LAST_MOVES)
 
     def epochs_until(self, gap: float) -> float:
-        steady = self.problem.loss.smooth and self.position >= _STEADY_PASSES and not self._catalyst.active
+        sampled, plain = self._retreat.gap > 0, self.problem.loss.smooth and not self._catalyst.active
+        gap /= _SAFELY_IF_SAMPLED if sampled else _SAFELY
+        steady = sampled or (plain and self.position >= _STEADY_PASSES)
         if not (steady and 0 < self._pace < _SLOW and 0 < gap < self.estimated_gap()):
             return math.inf
-        return math.log(gap / self.estimated_gap(), self._pace)
+        return math.log(gap / self.estimated_gap(), self._trend)
+
+    @property
+    def _trend(self) -> float:
+        return max(self._pace, _WITHIN_PASS) if self._retreat.gap > 0 else self._pace
 
     @property
     def _pace(self) -> float:

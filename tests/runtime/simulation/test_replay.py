@@ -1,6 +1,7 @@
 """The simulator's arithmetic, against a table for every worker and against real ranks."""
 
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -111,6 +112,7 @@ def compare_with_simulation(team):
     real.engine.close()
 
 
+@patch("hpcopt.solvers.parts.retreat._SAMPLED_ROWS", (3000, 3000))  # all of them, or the two samples would differ
 def compare_tails(team, topology, halves):
     """The same for dual ascent on a model with a tail, whose traffic the simulator must also count.
 

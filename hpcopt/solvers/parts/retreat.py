@@ -1,0 +1,155 @@
+"""After a pass of dual ascent, go part of the way back.
+
+Along a direction in which the data is about twice as stiff as the penalty, a shuffled pass overshoots by 0.3 of the
+error, and that sets the pace on an easy problem. So the slopes and their sum retreat toward where the pass began, to
+about the dual's highest point on that line, all of which is feasible. A sample of rows finds it, and the gap there.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import exact_kernel, kernel
+from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.loss import LossCall
+from hpcopt.problems.penalty import Penalty, prox
+from hpcopt.solvers.parts.dual_tuning import evenly_spread, sample_margins
+from hpcopt.team import share
+
+_FURTHEST = 0.45
+_STEP = _FURTHEST / 2  # between the three points through which parabolas are laid
+_BEYOND = 1.1  # the next pass gains from a little more than the dual does at once
+_SAMPLED_SHARE, _SAMPLED_ROWS, _LEAST_ON_A_RANK = 1 / 32, (512, 4096), 32
+_LEAST_OF_TWO = 0.02  # passes whose retreats add up to less are slow for another reason
+_THREAD_NUMBERS = 1 << 17
+_MARKED, _WAY, _GAP, _GIVEN_UP = range(4)
+
+
+class _Sample(NamedTuple):
+    rows: Array
+    targets: Array
+    weights: Array
+    scratch: Array  # (3, rows, classes)
+
+
+class Retreat:
+    """A checkpoint holds `state`, and within a pass the marked `slopes` and `table`. Its methods are collective."""
+
+    def __init__(self, problem: LinearProblem, slopes: Array, table: Array, lag: Array, seed: int) -> None:
+        self._problem, self._design, self._seed = problem, problem.design, seed
+        self._current = slopes, table, lag
+        self.slopes, self.table, self._lag = np.zeros(slopes.shape), np.zeros(table.shape), lag[:0]
+        self.state = np.array([False, _FURTHEST, math.nan, False])
+
+    @property
+    def marked(self) -> bool:
+        return bool(self.state[_MARKED])
+
+    @property
+    def gap(self) -> float:
+        """The rows' mean gap after the last pass's retreat, or NaN if it had none."""
+        return float(self.state[_GAP])
+
+    def mark(self, lagging: bool) -> None:
+        """Note where a pass begins. Since a retreat, only an intercept may have moved, unless `forget` was called."""
+        if self.marked:
+            self.table[:1] = self._current[1][:1]
+        elif not self.state[_GIVEN_UP]:
+            self.state[_MARKED] = True
+            self._lag = np.empty((self._lagging_rows() if lagging else 0, self._problem.classes))
+            for now, then in self._pairs():
+                then[:] = now
+
+    def forget(self) -> None:
+        self.state[_MARKED] = False
+
+    def give_up(self) -> None:
+        self.state[[_MARKED, _GIVEN_UP]] = False, True
+
+    def take(self, shrinkage: Penalty) -> None:
+        """Call it at the end of each pass."""
+        if not self.marked:
+            self.state[_GAP] = math.nan
+            return
+        way, self.state[_GAP] = self._search(shrinkage)
+        self._design.team.map(lambda pair: _meet(*pair, way), self._pairs())
+        if way + self.state[_WAY] < _LEAST_OF_TWO:
+            self.give_up()
+        self.state[_WAY] = way
+
+    def _pairs(self) -> list[tuple[Array, Array]]:
+        """Return flat pieces of the state, now and at the mark."""
+        (slopes, table, lag), pairs = self._current, []
+        for now, then in ((table, self.table), (slopes, self.slopes), (lag[: len(self._lag)], self._lag)):
+            parts = min(-(-now.size // _THREAD_NUMBERS), self._design.team.threads)
+            pieces = (slice(*share(len(now), part, parts)) for part in range(parts))
+            pairs += [(now[piece].reshape(-1), then[piece].reshape(-1)) for piece in pieces]
+        return pairs
+
+    def _lagging_rows(self) -> int:
+        """The later ones travel nowhere, or are owned elsewhere, so their lag here is constant."""
+        layout = self._design.layout
+        frequent = layout.head if layout.spread.ranks > 1 else self._design.buffering.hot
+        return max([frequent, *(int(rows.max()) + 1 for rows in layout.by_holder if rows.size)])
+
+    @cached_property
+    def _sample(self) -> _Sample:
+        design, (least, most) = self._design, _SAMPLED_ROWS
+        wanted = max(min(_SAMPLED_SHARE * design.n, most), least, _LEAST_ON_A_RANK * design.team.size)
+        rows = evenly_spread(design, wanted / design.n, self._seed)
+        scratch = np.empty((3, rows.size, self._problem.classes))
+        return _Sample(rows, design.rows.targets[rows], design.rows.weights[rows], scratch)
+
+    def _search(self, shrinkage: Penalty) -> tuple[float, float]:
+        """Return the share of the way back, and the gap there. Margins stand for the penalty, so lag plays no part."""
+        design, loss, sample, (slopes, table, _) = self._design, self._problem.loss, self._sample, self._current
+        weights = (state if shrinkage.smooth else prox(shrinkage, state, 1.0) for state in (table, self.table))
+        margins, sums = tuple(sample_margins(design, some, sample.rows) for some in weights), np.empty(9)
+        _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (slopes, self.slopes), margins, sums)
+        *values, at_end, at_start, mass = design.team.reduce(sums).tolist()
+        (_, slope, bend), (gap, gap_slope, gap_bend) = _parabola(*values[:3]), _parabola(*values[3:])
+        rise, bend = at_end - slope, bend + at_end - at_start
+        way = design.team.agreed(min(_BEYOND * rise / bend, _FURTHEST) if rise > 0 and bend > 0 else 0.0)
+        return way, (gap + way * gap_slope + way**2 * gap_bend / 2) / mass if mass else math.nan
+
+
+def _parabola(near: float, middle: float, far: float) -> tuple[float, float, float]:
+    """Return the value and two derivatives at the near point."""
+    bend = (near - 2 * middle + far) / _STEP**2
+    return near, (middle - near) / _STEP - bend * _STEP / 2, bend
+
+
+@kernel
+def _along_line(
+    losses: LossCall,
+    conjugates: LossCall,
+    sample: _Sample,
+    slopes: tuple[Array, Array],
+    margins: tuple[Array, Array],
+    sums: Array,
+) -> None:
+    """Sum the conjugates at three points, the gaps there, the way back times both ends' margins, and the weights."""
+    rows, targets, weights, scratch = sample
+    own_slopes, own_margins, spare = scratch[0], scratch[1], scratch[2]
+    for point in range(3):
+        agreement = at_end = at_start = 0.0
+        for k in range(rows.size):
+            for c in range(own_slopes.shape[1]):
+                now, end, start = slopes[0][rows[k], c], margins[0][k, c], margins[1][k, c]
+                back = slopes[1][rows[k], c] - now
+                own_slopes[k, c], own_margins[k, c] = now + point * _STEP * back, end + point * _STEP * (start - end)
+                agreement += weights[k] * own_slopes[k, c] * own_margins[k, c]
+                at_end, at_start = at_end + weights[k] * back * end, at_start + weights[k] * back * start
+        sums[point] = conjugates.over_rows(targets, weights, own_slopes, own_slopes, 0, rows.size)
+        sums[3 + point] = sums[point] + losses.over_rows(targets, weights, own_margins, spare, 0, rows.size) - agreement
+        sums[6], sums[7] = at_end, at_start
+    sums[8] = weights.sum()
+
+
+@exact_kernel
+def _meet(now: Array, then: Array, way: float) -> None:
+    for k in range(now.size):
+        now[k] = then[k] = now[k] + way * (then[k] - now[k])

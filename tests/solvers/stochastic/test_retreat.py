@@ -1,0 +1,96 @@
+"""Dual ascent's retreat after a pass saves epochs, keeps the certificate true, and tells the gap."""
+
+from functools import partial
+from unittest.mock import patch
+
+import h5py
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from hpcopt.solvers.parts.retreat import Retreat
+from hpcopt.team import Team
+from tests.support.launch import on_ranks
+from tests.support.problems import objective, quiet_solve, text_rows
+from tests.support.stepping import advance_to, dense_rows, started_solver
+
+
+def wide_text():
+    return text_rows(6000, 200_000, 100)
+
+
+def solve_with_and_without(team=None):
+    X, y = wide_text()
+    own, how = (slice(team.rank, None, team.size), {"comm": team.comm, "max_delay": 0}) if team else (slice(None), {})
+    solve = partial(quiet_solve, X[own], y[own], solver="dual-cd", tol=0, max_epochs=4, threads=1, **how)
+    with patch.object(Retreat, "mark"):
+        without = solve()
+    result, exact = solve(), LogisticRegression(fit_intercept=False, solver="newton-cg", tol=1e-12).fit(X, y).coef_[0]
+    assert (
+        0 <= result.objective - objective(X, y, exact, l2=1 / y.size) <= result.gap < without.gap / (2 if team else 4)
+    )
+
+
+def test_it_leaves_far_less_of_the_gap():
+    solve_with_and_without()
+
+
+def test_on_ranks_too():
+    on_ranks(solve_with_and_without, ranks=3)
+
+
+def keep_the_sum(team):
+    (X, y), rng, own = text_rows(900, 9000, 30), np.random.default_rng(0), slice(team.rank, None, team.size)
+    weights, offsets = 2 * rng.random(900), rng.standard_normal(900) / 2
+    solver = started_solver(X[own], y[own], team, weights[own], offsets[own], solver="dual-cd", l1=1e-5, l2=1e-3)
+    for epochs in (1, 1.5, 3):
+        advance_to(solver, epochs)
+        shares = solver.slopes * solver.design.rows.weights[:, None]
+        exact = solver.design.layout.total(-dense_rows(solver)[0].T @ shares) / (solver.problem.penalty.l2 * 900)
+        np.testing.assert_allclose(*map(solver.design.layout.owned, (solver.table + solver.lag, exact)), atol=1e-11)
+        assert np.array_equal(solver.design.layout.from_owned(solver.design.layout.owned(solver.table)), solver.table)
+    assert solver.retreat[1] > 0, "the last pass should have retreated"
+    solver.engine.close()
+
+
+def test_the_state_stays_the_sum_of_the_rows():
+    keep_the_sum(Team(2))
+    on_ranks(keep_the_sum, ranks=3)
+
+
+@pytest.mark.parametrize("how", [{}, {"intercept": True}, {"loss": "squared", "l2": 1e-3}, {"l1": 2e-6, "l2": 5e-5}])
+def test_the_estimate_is_near_the_gap(how):
+    """An intercept's centre must move after the certificate, which that move would spoil."""
+    solver = started_solver(*text_rows(20_000, 50_000, 30), solver="dual-cd", threads=1, **how)
+    for epochs in range(2, 7):
+        value, bound = solver.certify(advance_to(solver, epochs))
+        assert 0.5 < (value - bound) / solver.estimated_gap() < 1.5
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("epochs", [0.5, 2, 2.5])
+def test_it_resumes_bit_for_bit_and_stores_the_mark_only_within_a_pass(epochs, intercept, tmp_path):
+    how = {"solver": "dual-cd", "tol": 0, "intercept": intercept, "record_every": 0.5, "threads": 1}
+    solve = partial(quiet_solve, *wide_text(), **how)
+    solve(max_epochs=epochs, out=tmp_path / "parts.h5")
+    with h5py.File(tmp_path / "parts.h5.ckpt") as checkpoint:
+        assert ("marked_table" in checkpoint["feature_state"]) == (epochs != 2)
+    parts = solve(max_epochs=4, out=tmp_path / "parts.h5", resume=True)
+    assert parts.coef.tobytes() == solve(max_epochs=4, out=tmp_path / "whole.h5").coef.tobytes()
+
+
+def resume_elsewhere(team, folder):
+    (X, y), own = wide_text(), slice(3000 * team.rank, 3000 * (team.rank + 1))
+    how = {"solver": "dual-cd", "intercept": True, "out": f"{folder}/run.h5", "resume": True, "tol": 0}
+    quiet_solve(X[own], y[own], max_epochs=2.5, comm=team.comm, **how)
+
+
+def test_a_pass_that_other_ranks_began_keeps_a_true_gap(tmp_path):
+    X, y = wide_text()
+    solve = partial(quiet_solve, X, y, solver="dual-cd", intercept=True, out=tmp_path / "run.h5")
+    solve(tol=0, max_epochs=1.5)
+    on_ranks(resume_elsewhere, str(tmp_path), ranks=2)
+    result, exact = solve(tol=1e-9, resume=True), LogisticRegression(solver="newton-cg", tol=1e-12).fit(X, y)
+    best = objective(X, y, exact.coef_[0], exact.intercept_[0], l2=1 / y.size)
+    assert result.attributes["solvers_run"] == ["dual-cd"] and result.status == "converged"
+    assert -1e-14 <= result.objective - best <= result.gap
