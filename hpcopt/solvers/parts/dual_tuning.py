@@ -136,7 +136,7 @@ class DualTuning:
             centred,
             self._shrinkage,
             self._metric,
-            min(_PULL, rate / 4),
+            min(_PULL, rate / 3),
             wariness,
         )
         overstep = _OVERSTEP * min(hardness, 1.0) if self.dense and not self._many else 0.0

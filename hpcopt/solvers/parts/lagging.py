@@ -43,7 +43,7 @@ class Lagging:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
         self._pull, self._wariness, self._centred = pull, wariness, centred
-        self._slack = _SLACK * max(1 - wariness, 0.0) ** 4
+        self.retreating = False
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
@@ -59,8 +59,9 @@ class Lagging:
         self._move_head(record, changes, self._pull * epochs)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
+        slack = self.retreating * _SLACK * max(1 - self._wariness, 0.0) ** 4
         ends = rows.searchsorted(self._tiers)
-        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness, self._slack)
+        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness, slack)
 
 
 @kernel

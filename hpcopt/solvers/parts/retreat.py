@@ -22,6 +22,7 @@ from hpcopt.team import share
 _FURTHEST = 0.45
 _STEP = _FURTHEST / 2  # between the three points through which parabolas are laid
 _BEYOND = 1.1  # the next pass gains from a little more than the dual does at once
+_PAST_THE_DUAL = 0.1
 _SAMPLED_SHARE, _SAMPLED_ROWS, _LEAST_ON_A_RANK = 1 / 32, (512, 4096), 32
 _LEAST_OF_TWO = 0.02  # passes whose retreats add up to less are slow for another reason
 _THREAD_NUMBERS = 1 << 17
@@ -53,11 +54,15 @@ class Retreat:
         """The rows' mean gap after the last pass's retreat, or NaN if it had none."""
         return float(self.state[_GAP])
 
+    @property
+    def given_up(self) -> bool:
+        return bool(self.state[_GIVEN_UP])
+
     def mark(self, lagging: bool) -> None:
         """Note where a pass begins. Since a retreat, only an intercept may have moved, unless `forget` was called."""
         if self.marked:
             self.table[:1] = self._current[1][:1]
-        elif not self.state[_GIVEN_UP]:
+        elif not self.given_up:
             self.state[_MARKED] = True
             self._lag = np.empty((self._lagging_rows() if lagging else 0, self._problem.classes))
             for now, then in self._pairs():
@@ -69,16 +74,17 @@ class Retreat:
     def give_up(self) -> None:
         self.state[[_MARKED, _GIVEN_UP]] = False, True
 
-    def take(self, shrinkage: Penalty) -> None:
-        """Call it at the end of each pass."""
+    def take(self, shrinkage: Penalty) -> bool:
+        """Call it at the end of each pass. Say whether this one was the last."""
         if not self.marked:
             self.state[_GAP] = math.nan
-            return
+            return False
         way, self.state[_GAP] = self._search(shrinkage)
         self._design.team.map(lambda pair: _meet(*pair, way), self._pairs())
         if way + self.state[_WAY] < _LEAST_OF_TWO:
             self.give_up()
         self.state[_WAY] = way
+        return self.given_up
 
     def _pairs(self) -> list[tuple[Array, Array]]:
         """Return flat pieces of the state, now and at the mark."""
@@ -104,16 +110,29 @@ class Retreat:
         return _Sample(rows, design.rows.targets[rows], design.rows.weights[rows], scratch)
 
     def _search(self, shrinkage: Penalty) -> tuple[float, float]:
-        """Return the share of the way back, and the gap there. Margins stand for the penalty, so lag plays no part."""
+        """Return the share of the way back, and the rows' gap there.
+
+        Under lag the dual's own peak would stall the weights, and the one that their margins show can stall the sum.
+        """
         design, loss, sample, (slopes, table, _) = self._design, self._problem.loss, self._sample, self._current
         weights = (state if shrinkage.smooth else prox(shrinkage, state, 1.0) for state in (table, self.table))
-        margins, sums = tuple(sample_margins(design, some, sample.rows) for some in weights), np.empty(9)
+        margins, sums = tuple(sample_margins(design, some, sample.rows) for some in weights), np.zeros(11)
         _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (slopes, self.slopes), margins, sums)
-        *values, at_end, at_start, mass = design.team.reduce(sums).tolist()
+        if self._lag.size:
+            owned = design.layout.owned_rows
+            rows = owned[slice(*owned.searchsorted(np.array([design.first_penalised, len(self._lag)], owned.dtype)))]
+            sums[9:] = _lag_along_line(rows, (table, self.table), (self._current[2], self._lag))
+        *values, at_end, at_start, mass, lag_slope, lag_bend = design.team.reduce(sums).tolist()
         (_, slope, bend), (gap, gap_slope, gap_bend) = _parabola(*values[:3]), _parabola(*values[3:])
         rise, bend = at_end - slope, bend + at_end - at_start
-        way = design.team.agreed(min(_BEYOND * rise / bend, _FURTHEST) if rise > 0 and bend > 0 else 0.0)
+        lag_scale = self._problem.penalty.l2 * mass
+        limit = _BEYOND * _peak(rise - lag_scale * lag_slope, bend + lag_scale * lag_bend) + _PAST_THE_DUAL
+        way = design.team.agreed(max(min(_BEYOND * _peak(rise, bend), limit, _FURTHEST), 0.0))
         return way, (gap + way * gap_slope + way**2 * gap_bend / 2) / mass if mass else math.nan
+
+
+def _peak(rise: float, bend: float) -> float:
+    return rise / bend if bend > 0 and math.isfinite(rise) else 0.0
 
 
 def _parabola(near: float, middle: float, far: float) -> tuple[float, float, float]:
@@ -147,6 +166,18 @@ def _along_line(
         sums[3 + point] = sums[point] + losses.over_rows(targets, weights, own_margins, spare, 0, rows.size) - agreement
         sums[6], sums[7] = at_end, at_start
     sums[8] = weights.sum()
+
+
+@kernel
+def _lag_along_line(rows: Array, tables: tuple[Array, Array], lags: tuple[Array, Array]) -> tuple[float, float]:
+    """Return what the lag adds to the two derivatives of half the sum's square."""
+    slope = bend = 0.0
+    for c in range(tables[0].shape[1]):
+        for j in rows:
+            lag_back = lags[1][j, c] - lags[0][j, c]
+            back = tables[1][j, c] - tables[0][j, c] + lag_back
+            slope, bend = slope + back * lags[0][j, c], bend + back * lag_back
+    return slope, bend
 
 
 @exact_kernel

@@ -64,9 +64,9 @@ _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     feature_state = ("table", "lag", "anchor", "pull", "previous", "marked_table")
     row_state = ("slopes", "last_margins", "marked_slopes")
-    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes")
-    other_state += ("lagging", "least_gap", "greatest_gap", "lag_gap", "momentum", "retreat")
-    later_state = (*feature_state[1:], *row_state[2:], *other_state[4:])
+    _later_numbers = ("lagging", "least_gap", "greatest_gap", "lag_gap", "momentum", "retreat")
+    other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *_later_numbers)
+    later_state = (*feature_state[1:], "marked_slopes", *_later_numbers)
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
@@ -193,8 +193,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if totals is None and self._between_passes:
             self._begin_pass()
         self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
-        if self._between_passes:
-            self._retreat.take(self._shrinkage)
+        if self._between_passes and self._retreat.take(self._shrinkage) and self.lagging:
+            self._sharing = None  # it counted on the retreats
         if self.lagging and self._centred:
             self.centre[:] = self.table[0]
         if not self._between_passes:
@@ -314,6 +314,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._gain = 1.0
             weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
             merge, norms, factors = self._tuning.tuned(weights, self.lag, self._centred, self.caution)
+            merge.retreating = self._easy and not self._retreat.given_up
             self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
         else:
             # A few stiff features, as in one-hot rows, would ring under less than the full gain.

@@ -170,7 +170,7 @@ def follow_the_rule(team, halves):
     for rows in np.split(order, 6):
         slopes[rows] = (A[rows] @ w - targets[rows]) / (1 + stiffness)
         change = team.reduce(-slopes[rows] @ A[rows])
-        w, v = w + inverse @ (change + rate / 4 / 6 * (v - w)), v + change
+        w, v = w + inverse @ (change + rate / 3 / 6 * (v - w)), v + change
     np.testing.assert_allclose(weights, w, atol=2.0**-21 if halves else 1e-8)
     solver.engine.close()
 

@@ -14,6 +14,8 @@ from tests.support.launch import on_ranks
 from tests.support.problems import objective, quiet_solve, text_rows
 from tests.support.stepping import advance_to, dense_rows, started_solver
 
+NO_RETREAT = patch.object(Retreat, "mark", lambda self, _: self.give_up())
+
 
 def wide_text():
     return text_rows(6000, 200_000, 100)
@@ -21,9 +23,13 @@ def wide_text():
 
 def solve_with_and_without(team=None):
     X, y = wide_text()
-    own, how = (slice(team.rank, None, team.size), {"comm": team.comm, "max_delay": 0}) if team else (slice(None), {})
+    own, how = (
+        (slice(team.rank, None, team.size), {"comm": team.comm, "max_delay": 0, "exchanges": 16})
+        if team
+        else (slice(None), {})
+    )
     solve = partial(quiet_solve, X[own], y[own], solver="dual-cd", tol=0, max_epochs=4, threads=1, **how)
-    with patch.object(Retreat, "mark"):
+    with NO_RETREAT:
         without = solve()
     result, exact = solve(), LogisticRegression(fit_intercept=False, solver="newton-cg", tol=1e-12).fit(X, y).coef_[0]
     assert (
@@ -39,17 +45,29 @@ def test_on_ranks_too():
     on_ranks(solve_with_and_without, ranks=3)
 
 
+def with_slow_lag(team):
+    (X, y), own = wide_text(), slice(team.rank, None, team.size)
+    how = {"solver": "dual-cd", "tol": 1e-9, "max_delay": 0, "exchanges": 6, "threads": 1, "comm": team.comm}
+    with NO_RETREAT:
+        without = quiet_solve(X[own], y[own], **how)
+    assert quiet_solve(X[own], y[own], **how).trace.epochs[-1] <= 1.15 * without.trace.epochs[-1]
+
+
+def test_it_does_not_hold_back_a_slow_lag():
+    on_ranks(with_slow_lag, ranks=3)
+
+
 def keep_the_sum(team):
     (X, y), rng, own = text_rows(900, 9000, 30), np.random.default_rng(0), slice(team.rank, None, team.size)
     weights, offsets = 2 * rng.random(900), rng.standard_normal(900) / 2
     solver = started_solver(X[own], y[own], team, weights[own], offsets[own], solver="dual-cd", l1=1e-5, l2=1e-3)
     for epochs in (1, 1.5, 3):
         advance_to(solver, epochs)
+        assert epochs > 1 or solver.retreat[1] > 0.01, "the first pass should have retreated"
         shares = solver.slopes * solver.design.rows.weights[:, None]
         exact = solver.design.layout.total(-dense_rows(solver)[0].T @ shares) / (solver.problem.penalty.l2 * 900)
         np.testing.assert_allclose(*map(solver.design.layout.owned, (solver.table + solver.lag, exact)), atol=1e-11)
         assert np.array_equal(solver.design.layout.from_owned(solver.design.layout.owned(solver.table)), solver.table)
-    assert solver.retreat[1] > 0, "the last pass should have retreated"
     solver.engine.close()
 
 
