@@ -39,7 +39,7 @@ def spread_problem(shard: Shard, options: Options, team: Team) -> Problem:
     if ranks > 1 and options.solver in ("auto", "dual-cd"):
         haste = 1.0 if options.exchanges else haste_for(entries / ranks)
         response = _dual_response(shard, options, team, entries)
-        response *= share_if_alike(ranks) if _labels_alike(shard, team) else 1.0
+        response *= share_if_alike(ranks) ** (1 if _labels_alike(shard, team) else -1)
         spread = spread._replace(response=response, exchanges=round(haste * spread.exchanges), haste=haste)
     if needs.dealt or team.combined(shard.indptr[-1], "max") > _UNEVEN * entries / team.size:
         shard = deal(shard, team)

@@ -59,6 +59,19 @@ def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int) -> None
             order[np.uint64(place + step * width)] = row - size * (row >= size)
 
 
+@kernel
+def widen_order(order: Array, width: int, key: np.uint64) -> None:
+    """Turn an order of 0..n//width−1, at the front of `order`, into one of 0..n−1 in groups of `width` neighbours."""
+    size, groups = order.size, order.size // width
+    offset = random_below(key, -1, size)  # so that a row's group changes
+    for k in range(groups * width, size):
+        order[k] = (k + offset) % size
+    for group in range(groups - 1, -1, -1):
+        first = order[group] * width + offset
+        for row in range(first, first + width):
+            order[np.uint64(group * width + row - first)] = row - size * (row >= size)
+
+
 @inline
 def _first_place(run: int, block: int, woven: int) -> np.int64:
     return np.int64((run & -woven) * block + (run & woven - 1))

@@ -2,13 +2,13 @@
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
-from hpcopt.kernels.random import draw_below, shuffle_blocks, stream_key
+from hpcopt.kernels.random import draw_below, shuffle_blocks, stream_key, widen_order
 from hpcopt.kernels.rows import LOSS_PAID, PENALTY_PAID, SECONDS_OBSERVING
 from hpcopt.kernels.staleness import DELAY, OVERLAP
 from hpcopt.problems.base import Certificate
@@ -21,9 +21,17 @@ from hpcopt.solvers.spec import Needs
 # One worker's operations between two chances to stop.
 _PIECE_OPERATIONS = 2e8
 # Neighbouring rows are taken together, up to this many entries, so that memory streams.
-_RUN_ENTRIES, _WOVEN_RUNS = 2048, 8
+_RUN_ENTRIES = 2048
 _MOST_CAUTION = 6
 _DRAWS = 2**63  # names the stream of independent draws, as an epoch does that of its shuffle
+
+
+class Runs(NamedTuple):
+    """Some runs of neighbouring rows take turns."""
+
+    longest: float  # in turns
+    woven: int = 8
+    turn: int = 1  # rows
 
 
 class StochasticSolver(Solver[P]):
@@ -118,14 +126,16 @@ class StochasticSolver(Solver[P]):
         return self._order[1]
 
     def shuffled(self, rows: int, epoch: int) -> Array:
-        order, (longest, woven) = np.empty(rows, np.int64), self.runs(rows)
-        run = int(max(1, min(longest, rows / 1024))) if self.design.layout.spread.mixed else 1
-        shuffle_blocks(order, run, stream_key(self.options.seed, epoch, self.design.team.rank), woven)
+        order, key = np.empty(rows, np.int64), stream_key(self.options.seed, epoch, self.design.team.rank)
+        longest, woven, turn = self.runs(rows) if self.design.layout.spread.mixed else Runs(1)
+        shuffle_blocks(order[: rows // turn], int(max(1, min(longest, rows / 1024))), key, woven)
+        if turn > 1:
+            widen_order(order, turn, key)
         return order
 
-    def runs(self, rows: int) -> tuple[float, int]:
-        """Return how many neighbours among so many rows may be taken together, and how many such runs take turns."""
-        return min(_RUN_ENTRIES * self.design.n / self.design.entries, RUN_ROWS), _WOVEN_RUNS
+    def runs(self, rows: int) -> Runs:
+        """Return how neighbours among so many rows may be taken together."""
+        return Runs(min(_RUN_ENTRIES * self.design.n / self.design.entries, RUN_ROWS))
 
     def visits(self) -> Array:
         """Return how often each of this rank's rows has been used."""

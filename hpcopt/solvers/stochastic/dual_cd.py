@@ -41,7 +41,7 @@ from hpcopt.solvers.parts.dual_tuning import (
     threads_need_lag,
 )
 from hpcopt.solvers.parts.retreat import Retreat
-from hpcopt.solvers.parts.row_solver import StochasticSolver
+from hpcopt.solvers.parts.row_solver import Runs, StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled
 from hpcopt.solvers.spec import Needs
 
@@ -58,6 +58,8 @@ _WITHIN_PASS = 0.14  # the trend is no faster than this, a pass
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
+# Runs of long rows are a sixth slower if they take turns row by row. Short ones would pay for longer turns in epochs.
+_TURN, _LONG_ROW, _ROWS_FOR_TURNS = 4, 24, 2048
 _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no epochs, and memory streams better
 
 
@@ -128,10 +130,13 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def _tuning(self) -> DualTuning:
         return DualTuning(self._eased, self.engine, self._shrinkage, self.options.seed)
 
-    def runs(self, rows: int) -> tuple[float, int]:
+    def runs(self, rows: int) -> Runs:
         """Rows that always come together slow the method only through features that they move at once."""
-        longest, woven = super().runs(rows)
-        return _LONG_RUN if rows >= _MANY_ROWS else longest, 1 if self.lagging and rows >= _MANY_ROWS else woven
+        many, long_rows = rows >= _MANY_ROWS, self.design.entries > _LONG_ROW * self.design.n
+        if many and self.lagging:
+            return Runs(_LONG_RUN, woven=1)
+        turn = _TURN if long_rows and rows >= _ROWS_FOR_TURNS and not is_crowded(self.problem) else 1
+        return Runs(_LONG_RUN / turn if many else super().runs(rows).longest, turn=turn)
 
     def start(self, weights: Array | None) -> None:
         if self._catalyst.is_worthwhile():

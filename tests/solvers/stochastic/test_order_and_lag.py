@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from hpcopt import load
 from hpcopt.cli.main import main
-from hpcopt.kernels.random import shuffle_blocks
+from hpcopt.kernels.random import shuffle_blocks, widen_order
 from hpcopt.problems.mixing import RUN_ROWS, Waves
 from hpcopt.solvers.parts.lagging import Lagging
 from tests.support.launch import on_ranks
@@ -34,6 +34,10 @@ def test_mixing_and_shuffling_lose_no_row(rows):
     for run in (1, 2, 7, RUN_ROWS):
         shuffle_blocks(order := np.empty(rows, np.int64), run, np.uint64(1), 4)
         assert np.array_equal(np.sort(order), np.arange(rows))
+        shuffle_blocks(order[: rows // 4], run, np.uint64(1), 4)
+        widen_order(order, 4, np.uint64(1))
+        assert np.array_equal(np.sort(order), np.arange(rows))
+        assert np.all(np.diff(order[: rows // 4 * 4].reshape(-1, 4)) % max(rows, 1) == 1)
 
 
 @pytest.mark.parametrize(("entries", "regions"), [(10**5, RUN_ROWS), (10**7, 4)])
