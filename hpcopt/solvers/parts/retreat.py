@@ -13,6 +13,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import exact_kernel, kernel
+from hpcopt.kernels.vectors import inner
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty, prox
@@ -21,9 +22,9 @@ from hpcopt.team import share
 
 _FURTHEST = 0.45
 _STEP = _FURTHEST / 2  # between the three points through which parabolas are laid
-_BEYOND = 1.1  # the next pass gains from a little more than the dual does at once
+_BEYOND = 0.04  # the next pass gains from going half as far again, up to this
 _PAST_THE_DUAL = 0.1
-_SAMPLED_SHARE, _SAMPLED_ROWS, _LEAST_ON_A_RANK = 1 / 32, (512, 4096), 32
+_SAMPLED_SHARE, _SAMPLED_ROWS, _LEAST_ON_A_RANK = 1 / 32, (512, 2048), 32
 _LEAST_OF_TWO = 0.02  # passes whose retreats add up to less are slow for another reason
 _THREAD_NUMBERS = 1 << 17
 _MARKED, _WAY, _GAP, _GIVEN_UP = range(4)
@@ -42,7 +43,7 @@ class Retreat:
     def __init__(self, problem: LinearProblem, slopes: Array, table: Array, lag: Array, seed: int) -> None:
         self._problem, self._design, self._seed = problem, problem.design, seed
         self._current = slopes, table, lag
-        self.slopes, self.table, self._lag = np.zeros(slopes.shape), np.zeros(table.shape), lag[:0]
+        self.slopes, self.table, self._lag = np.empty(slopes.shape), np.empty(table.shape), lag[:0]
         self.state = np.array([False, _FURTHEST, math.nan, False])
 
     @property
@@ -118,16 +119,17 @@ class Retreat:
         weights = (state if shrinkage.smooth else prox(shrinkage, state, 1.0) for state in (table, self.table))
         margins, sums = tuple(sample_margins(design, some, sample.rows) for some in weights), np.zeros(11)
         _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (slopes, self.slopes), margins, sums)
-        if self._lag.size:
-            owned = design.layout.owned_rows
-            rows = owned[slice(*owned.searchsorted(np.array([design.first_penalised, len(self._lag)], owned.dtype)))]
-            sums[9:] = _lag_along_line(rows, (table, self.table), (self._current[2], self._lag))
+        if self._lag.size and not design.team.rank:  # the stiff features have nearly all of it
+            stiff = slice(design.first_penalised, design.buffering.hot)
+            lag, lag_back = self._current[2][stiff], self._lag[stiff] - self._current[2][stiff]
+            sum_back = self.table[stiff] - table[stiff] + lag_back
+            sums[9:] = inner(sum_back, lag), inner(sum_back, lag_back)
         *values, at_end, at_start, mass, lag_slope, lag_bend = design.team.reduce(sums).tolist()
         (_, slope, bend), (gap, gap_slope, gap_bend) = _parabola(*values[:3]), _parabola(*values[3:])
         rise, bend = at_end - slope, bend + at_end - at_start
         lag_scale = self._problem.penalty.l2 * mass
-        limit = _BEYOND * _peak(rise - lag_scale * lag_slope, bend + lag_scale * lag_bend) + _PAST_THE_DUAL
-        way = design.team.agreed(max(min(_BEYOND * _peak(rise, bend), limit, _FURTHEST), 0.0))
+        peak, of_dual = _peak(rise, bend), _peak(rise - lag_scale * lag_slope, bend + lag_scale * lag_bend)
+        way = design.team.agreed(max(min(1.5 * peak, peak + _BEYOND, of_dual + _PAST_THE_DUAL, _FURTHEST), 0.0))
         return way, (gap + way * gap_slope + way**2 * gap_bend / 2) / mass if mass else math.nan
 
 
@@ -166,18 +168,6 @@ def _along_line(
         sums[3 + point] = sums[point] + losses.over_rows(targets, weights, own_margins, spare, 0, rows.size) - agreement
         sums[6], sums[7] = at_end, at_start
     sums[8] = weights.sum()
-
-
-@kernel
-def _lag_along_line(rows: Array, tables: tuple[Array, Array], lags: tuple[Array, Array]) -> tuple[float, float]:
-    """Return what the lag adds to the two derivatives of half the sum's square."""
-    slope = bend = 0.0
-    for c in range(tables[0].shape[1]):
-        for j in rows:
-            lag_back = lags[1][j, c] - lags[0][j, c]
-            back = tables[1][j, c] - tables[0][j, c] + lag_back
-            slope, bend = slope + back * lags[0][j, c], bend + back * lag_back
-    return slope, bend
 
 
 @exact_kernel

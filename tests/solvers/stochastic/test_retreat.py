@@ -6,6 +6,7 @@ from unittest.mock import patch
 import h5py
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.linear_model import LogisticRegression
 
 from hpcopt.solvers.parts.retreat import Retreat
@@ -21,27 +22,31 @@ def wide_text():
     return text_rows(6000, 200_000, 100)
 
 
-def solve_with_and_without(team=None):
+def test_it_takes_back_the_overshoot_of_a_pass():
+    """With data h times as stiff as the penalty, a pass multiplies an error by (1 + 1/h)·exp(−h) − 1/h."""
+    rng, h = np.random.default_rng(0), 2
+    levels = rng.permutation(100_000) % 100
+    X, y = scipy.sparse.csr_matrix(np.eye(100))[levels], rng.standard_normal(100)[levels]
+    solve = partial(quiet_solve, X, y, solver="dual-cd", loss="squared", l2=0.01 / h, tol=0, record_every=1, threads=1)
+    with NO_RETREAT:
+        without = solve(max_epochs=5).trace.gap
+    assert without[5] / without[4] == pytest.approx(((1 + 1 / h) * np.exp(-h) - 1 / h) ** 2, rel=0.1)
+    result, exact = solve(max_epochs=5), X.T @ y / (1000 + 1000 / h)
+    assert result.gap < without[5] / 1000
+    assert result.objective - objective(X, y, exact, loss="squared", l2=0.01 / h) <= result.gap
+
+
+def solve_with_and_without(team):
     X, y = wide_text()
-    own, how = (
-        (slice(team.rank, None, team.size), {"comm": team.comm, "max_delay": 0, "exchanges": 16})
-        if team
-        else (slice(None), {})
-    )
+    own, how = slice(team.rank, None, team.size), {"comm": team.comm, "max_delay": 0, "exchanges": 16}
     solve = partial(quiet_solve, X[own], y[own], solver="dual-cd", tol=0, max_epochs=4, threads=1, **how)
     with NO_RETREAT:
         without = solve()
     result, exact = solve(), LogisticRegression(fit_intercept=False, solver="newton-cg", tol=1e-12).fit(X, y).coef_[0]
-    assert (
-        0 <= result.objective - objective(X, y, exact, l2=1 / y.size) <= result.gap < without.gap / (2 if team else 4)
-    )
+    assert 0 <= result.objective - objective(X, y, exact, l2=1 / y.size) <= result.gap < without.gap / 2
 
 
-def test_it_leaves_far_less_of_the_gap():
-    solve_with_and_without()
-
-
-def test_on_ranks_too():
+def test_it_leaves_less_of_the_gap_on_ranks():
     on_ranks(solve_with_and_without, ranks=3)
 
 

@@ -61,7 +61,8 @@ def test_dual_cd_maximises_the_dual_over_each_row_in_turn(loss, l2):
         conjugates = [sum(map(conjugate, targets, slopes + way * back)) for way in (0, 0.225, 0.45)]
         half_bend, slope, _ = np.polyfit((0, 0.225, 0.45), conjugates, 2)
         at_end, at_start = back @ margins(slopes), back @ margins(slopes + back)
-        return np.clip(1.1 * (at_end - slope) / (2 * half_bend + at_end - at_start), 0, 0.45) * back
+        peak = (at_end - slope) / (2 * half_bend + at_end - at_start)
+        return np.clip(min(1.5 * peak, peak + 0.04), 0, 0.45) * back
 
     for epoch in range(2):
         before = slopes.copy()
