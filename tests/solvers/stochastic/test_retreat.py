@@ -30,7 +30,8 @@ def test_it_takes_back_the_overshoot_of_a_pass():
     solve = partial(quiet_solve, X, y, solver="dual-cd", loss="squared", l2=0.01 / h, tol=0, record_every=1, threads=1)
     with NO_RETREAT:
         without = solve(max_epochs=5).trace.gap
-    assert without[5] / without[4] == pytest.approx(((1 + 1 / h) * np.exp(-h) - 1 / h) ** 2, rel=0.1)
+    # The order of some 800 runs of rows scatters each pass's factor by about 0.02.
+    assert (without[5] / without[1]) ** (1 / 8) == pytest.approx(1 / h - (1 + 1 / h) * np.exp(-h), abs=0.02)
     result, exact = solve(max_epochs=5), X.T @ y / (1000 + 1000 / h)
     assert result.gap < without[5] / 1000
     assert result.objective - objective(X, y, exact, loss="squared", l2=0.01 / h) <= result.gap
