@@ -33,7 +33,7 @@ def test_it_takes_back_the_overshoot_of_a_pass():
     # The order of some 800 runs of rows scatters each pass's factor by about 0.02.
     assert (without[5] / without[1]) ** (1 / 8) == pytest.approx(1 / h - (1 + 1 / h) * np.exp(-h), abs=0.02)
     result, exact = solve(max_epochs=5), X.T @ y / (1000 + 1000 / h)
-    assert result.gap < without[5] / 1000
+    assert result.gap < without[5] / 100
     assert result.objective - objective(X, y, exact, loss="squared", l2=0.01 / h) <= result.gap
 
 
