@@ -30,6 +30,13 @@ _THREAD_NUMBERS = 1 << 17
 _MARKED, _WAY, _GAP, _GIVEN_UP = range(4)
 
 
+class DualState(NamedTuple):
+    slopes: Array
+    table: Array
+    centre: Array
+    lag: Array
+
+
 class _Sample(NamedTuple):
     rows: Array
     targets: Array
@@ -38,12 +45,12 @@ class _Sample(NamedTuple):
 
 
 class Retreat:
-    """A checkpoint holds `state`, and within a pass the marked `slopes` and `table`. Its methods are collective."""
+    """A checkpoint holds `state`, and within a pass the `marks` but for their lag. Its methods are collective."""
 
-    def __init__(self, problem: LinearProblem, slopes: Array, table: Array, lag: Array, seed: int) -> None:
+    def __init__(self, problem: LinearProblem, current: DualState, seed: int) -> None:
         self._problem, self._design, self._seed = problem, problem.design, seed
-        self._current = slopes, table, lag
-        self.slopes, self.table, self._lag = np.empty(slopes.shape), np.empty(table.shape), lag[:0]
+        self._current, (slopes, table, centre, lag) = current, current
+        self.marks = DualState(np.empty_like(slopes), np.empty_like(table), np.zeros_like(centre), lag[:0])
         self.state = np.array([False, _FURTHEST, math.nan, False])
 
     @property
@@ -60,12 +67,11 @@ class Retreat:
         return bool(self.state[_GIVEN_UP])
 
     def mark(self, lagging: bool) -> None:
-        """Note where a pass begins. Since a retreat, only an intercept may have moved, unless `forget` was called."""
-        if self.marked:
-            self.table[:1] = self._current[1][:1]
-        elif not self.given_up:
+        """Note where a pass begins. A retreat has done that already, unless `forget` was called since."""
+        if not (self.marked or self.given_up):
             self.state[_MARKED] = True
-            self._lag = np.empty((self._lagging_rows() if lagging else 0, self._problem.classes))
+            lag = np.empty((self._lagging_rows() if lagging else 0, self._problem.classes))
+            self.marks = self.marks._replace(lag=lag)
             for now, then in self._pairs():
                 then[:] = now
 
@@ -75,24 +81,24 @@ class Retreat:
     def give_up(self) -> None:
         self.state[[_MARKED, _GIVEN_UP]] = False, True
 
-    def take(self, shrinkage: Penalty) -> bool:
-        """Call it at the end of each pass. Say whether this one was the last."""
+    def take(self, shrinkage: Penalty, slow: bool) -> bool:
+        """Call it at the end of each pass. Say whether this one is the last, as a `slow` one is."""
         if not self.marked:
             self.state[_GAP] = math.nan
             return False
         way, self.state[_GAP] = self._search(shrinkage)
         self._design.team.map(lambda pair: _meet(*pair, way), self._pairs())
-        if way + self.state[_WAY] < _LEAST_OF_TWO:
+        if slow or way + self.state[_WAY] < _LEAST_OF_TWO:
             self.give_up()
         self.state[_WAY] = way
         return self.given_up
 
     def _pairs(self) -> list[tuple[Array, Array]]:
         """Return flat pieces of the state, now and at the mark."""
-        (slopes, table, lag), pairs = self._current, []
-        for now, then in ((table, self.table), (slopes, self.slopes), (lag[: len(self._lag)], self._lag)):
-            parts = min(-(-now.size // _THREAD_NUMBERS), self._design.team.threads)
-            pieces = (slice(*share(len(now), part, parts)) for part in range(parts))
+        pairs = []
+        for now, then in zip(self._current, self.marks, strict=True):
+            parts = min(-(-then.size // _THREAD_NUMBERS), self._design.team.threads)
+            pieces = (slice(*share(len(then), part, parts)) for part in range(parts))
             pairs += [(now[piece].reshape(-1), then[piece].reshape(-1)) for piece in pieces]
         return pairs
 
@@ -115,14 +121,14 @@ class Retreat:
 
         Under lag the dual's own peak would stall the weights, and the one that their margins show can stall the sum.
         """
-        design, loss, sample, (slopes, table, _) = self._design, self._problem.loss, self._sample, self._current
-        weights = (state if shrinkage.smooth else prox(shrinkage, state, 1.0) for state in (table, self.table))
+        design, loss, sample, now, then = self._design, self._problem.loss, self._sample, self._current, self.marks
+        weights = (state if shrinkage.smooth else prox(shrinkage, state, 1.0) for state in (now.table, then.table))
         margins, sums = tuple(sample_margins(design, some, sample.rows) for some in weights), np.zeros(11)
-        _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (slopes, self.slopes), margins, sums)
-        if self._lag.size and not design.team.rank:  # the stiff features have nearly all of it
+        _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (now.slopes, then.slopes), margins, sums)
+        if then.lag.size and not design.team.rank:  # the stiff features have nearly all of it
             stiff = slice(design.first_penalised, design.buffering.hot)
-            lag, lag_back = self._current[2][stiff], self._lag[stiff] - self._current[2][stiff]
-            sum_back = self.table[stiff] - table[stiff] + lag_back
+            lag, lag_back = now.lag[stiff], then.lag[stiff] - now.lag[stiff]
+            sum_back = then.table[stiff] - now.table[stiff] + lag_back
             sums[9:] = inner(sum_back, lag), inner(sum_back, lag_back)
         *values, at_end, at_start, mass, lag_slope, lag_bend = design.team.reduce(sums).tolist()
         (_, slope, bend), (gap, gap_slope, gap_bend) = _parabola(*values[:3]), _parabola(*values[3:])

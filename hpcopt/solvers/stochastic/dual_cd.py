@@ -2,7 +2,7 @@
 
 Each row has a slope u_i. The state is v = −Σ weight_i·u_i·a_i / (l2·n), and the weights are v thresholded by
 l1/l2 and clipped to the bounds. A step maximises the dual over one u_i, a little relaxed. An intercept is
-penalised around a centre that follows it from pass to pass, so that at the limit it is free.
+penalised around a moving `parts.centre`.
 
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
 A lone rank does the same on many threads, and once it is seen to be slow, if a few frequent features are the cause.
@@ -26,6 +26,7 @@ from hpcopt.solvers.base import Names
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.catalyst import Catalyst
+from hpcopt.solvers.parts.centre import follow_intercept
 from hpcopt.solvers.parts.combining import undoing
 from hpcopt.solvers.parts.dual_batch import harmless_batch
 from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
@@ -40,7 +41,7 @@ from hpcopt.solvers.parts.dual_tuning import (
     relaxation,
     threads_need_lag,
 )
-from hpcopt.solvers.parts.retreat import Retreat
+from hpcopt.solvers.parts.retreat import DualState, Retreat
 from hpcopt.solvers.parts.row_solver import Runs, StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled
 from hpcopt.solvers.spec import Needs
@@ -49,16 +50,17 @@ _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 # The rows' gaps scatter from pass to pass, and at the optimum they are all rounding. A greater rise is overshoot.
 _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _EASY = 4.0  # above this hardness, passes fall short more than they overshoot
+_SLOW_TO_RETREAT = 0.4
 _SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
 _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
 _REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
 _SAFELY, _SAFELY_IF_SAMPLED = 1.45, 1.15  # within a pass, the gap runs up to this far above its estimated trend
 _SAMPLING_ERROR = 1.2
-_WITHIN_PASS = 0.14  # the trend is no faster than this, a pass
+_QUICK, _WITHIN_PASS = 0.14, 0.17  # the pace of a quick pass, and about that before its retreat
 _STEADY_PASSES = 4  # the first ones' pace says little about the next
 _MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
 _LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
-# Runs of long rows are a sixth slower if they take turns row by row. Short ones would pay for longer turns in epochs.
+# Runs of long rows are a sixth slower if they take turns row by row. Others would pay for longer turns in epochs.
 _TURN, _LONG_ROW, _ROWS_FOR_TURNS = 4, 24, 2048
 _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no epochs, and memory streams better
 
@@ -66,7 +68,8 @@ _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     feature_state = ("table", "lag", "anchor", "pull", "previous", "marked_table")
     row_state = ("slopes", "last_margins", "marked_slopes")
-    _later_numbers = ("lagging", "least_gap", "greatest_gap", "lag_gap", "momentum", "retreat")
+    _later_numbers: Names = ("lagging", "least_gap", "greatest_gap", "lag_gap", "momentum")
+    _later_numbers += ("retreat", "marked_centre", "centre_history")
     other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *_later_numbers)
     later_state = (*feature_state[1:], "marked_slopes", *_later_numbers)
 
@@ -76,7 +79,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             raise InputError("dual-cd takes --sampling replacement with --threads 1 only: two might step on one row")
         self.table = np.zeros((self.design.d, problem.classes))
         self.slopes = np.zeros((self.design.rows.targets.size, problem.classes))
-        self.centre = np.zeros(problem.classes)
+        self.centre, self.centre_history = np.zeros(problem.classes), np.zeros(problem.classes + 1)
         self.seen_gaps = np.zeros(3)  # the rows' mean gap in the last two whole passes and the current one
         self.last_margins = np.zeros((len(self.slopes), int(problem.loss.name == "hinge")))
         self.short_epochs, self.short_passes = 0.0, 0  # since the last pass over all rows
@@ -91,8 +94,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self._gain, self._frozen, self._batch = 1.0, self.table[:0], 1
         self.least_gap, self.lag_gap, self.greatest_gap = math.inf, 0.0, 0.0
         self._stiffness = np.empty(len(self.slopes))
-        self._retreat = retreat = Retreat(problem, self.slopes, self.table, self.lag, options.seed)
-        self.marked_slopes, self.marked_table, self.retreat = retreat.slopes, retreat.table, retreat.state
+        self._retreat = Retreat(problem, DualState(self.slopes, self.table, self.centre, self.lag), options.seed)
+        self.marked_slopes, self.marked_table, self.marked_centre, _ = self._retreat.marks
+        self.retreat = self._retreat.state
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -135,7 +139,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         many, long_rows = rows >= _MANY_ROWS, self.design.entries > _LONG_ROW * self.design.n
         if many and self.lagging:
             return Runs(_LONG_RUN, woven=1)
-        turn = _TURN if long_rows and rows >= _ROWS_FOR_TURNS and not is_crowded(self.problem) else 1
+        coupled = is_crowded(self.problem) or (self._centred and not self.lagging)
+        turn = _TURN if long_rows and rows >= _ROWS_FOR_TURNS and not coupled else 1
         return Runs(_LONG_RUN / turn if many else super().runs(rows).longest, turn=turn)
 
     def start(self, weights: Array | None) -> None:
@@ -198,8 +203,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if totals is None and self._between_passes:
             self._begin_pass()
         self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
-        if self._between_passes and self._retreat.take(self._shrinkage) and self.lagging:
-            self._sharing = None  # it counted on the retreats
+        if self._between_passes:
+            slow = self.position > 2 and self.seen_gaps[2] > _SLOW_TO_RETREAT * self.seen_gaps[1]
+            if self._retreat.take(self._shrinkage, slow) and self.lagging:
+                self._sharing = None  # it counted on the retreats
         if self.lagging and self._centred:
             self.centre[:] = self.table[0]
         if not self._between_passes:
@@ -214,6 +221,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         # The hinge's passes are mostly short, and each would need all its exchanges.
         worthwhile = not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES
         if slow and worthwhile and not (accelerated or self.lagging) and self._tuning.dense:
+            self.centre_history[:] = 0  # so that the centre moves just to the intercept
             self._follow_intercept()
             self.lagging, self.caution, self.least_gap = True, 0, math.inf
             self._retreat.give_up()
@@ -222,18 +230,16 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
 
     def _begin_pass(self) -> None:
+        if self._easy:
+            self._retreat.mark(self.lagging)
         self._follow_intercept()
         if self._catalyst.active and self.position:
             self._move_on()
-        if self._easy:
-            self._retreat.mark(self.lagging)
 
     def _follow_intercept(self) -> None:
         """The weights are far worse until a pass has answered this, so it comes after a certificate."""
         if self._centred and not self.lagging:
-            pull = self.table[0] - self.centre
-            self.centre += pull
-            self.table[0] += pull
+            follow_intercept(self.table[0], self.centre, self.centre_history if self._easy else None)
 
     def _move_on(self) -> None:
         catalyst, weights = self._catalyst, self._used_weights()
@@ -354,8 +360,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         earlier, latest = self.seen_gaps[:2]
         if not earlier > 0:
             return math.inf
-        if self._retreat.gap > 0:
-            return (_SAMPLING_ERROR * self._retreat.gap + self.lag_gap) * self._trend ** (self.position % 1)
+        if self._sampled:
+            return (_SAMPLING_ERROR * self._retreat.gap + self.lag_gap) * _WITHIN_PASS ** (self.position % 1)
         seen = float(latest * min(self._pace**0.9, _MOST_SLOWING * self._pace))
         if self._catalyst.active:
             return seen + self._catalyst.gap
@@ -364,16 +370,17 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return seen * self._pace ** (self.position % 1) * (1.0 if damped else _LAST_MOVES)
 
     def epochs_until(self, gap: float) -> float:
-        sampled, plain = self._retreat.gap > 0, self.problem.loss.smooth and not self._catalyst.active
+        sampled, plain = self._sampled, self.problem.loss.smooth and not self._catalyst.active
         gap /= _SAFELY_IF_SAMPLED if sampled else _SAFELY
         steady = sampled or (plain and self.position >= _STEADY_PASSES)
         if not (steady and 0 < self._pace < _SLOW and 0 < gap < self.estimated_gap()):
             return math.inf
-        return math.log(gap / self.estimated_gap(), self._trend)
+        return math.log(gap / self.estimated_gap(), _WITHIN_PASS if sampled else self._pace)
 
     @property
-    def _trend(self) -> float:
-        return max(self._pace, _WITHIN_PASS) if self._retreat.gap > 0 else self._pace
+    def _sampled(self) -> bool:
+        """Whether the retreat's sample tells the gap. Where passes are slower, a few rows may hold most of it."""
+        return self._retreat.gap > 0 and self._pace < _QUICK
 
     @property
     def _pace(self) -> float:

@@ -120,3 +120,14 @@ def test_a_pass_that_other_ranks_began_keeps_a_true_gap(tmp_path):
     best = objective(X, y, exact.coef_[0], exact.intercept_[0], l2=1 / y.size)
     assert result.attributes["solvers_run"] == ["dual-cd"] and result.status == "converged"
     assert -1e-14 <= result.objective - best <= result.gap
+
+
+def test_an_intercept_does_not_creep_under_a_strong_penalty():
+    """Few rows bend the loss too little to hold the intercept against its centre."""
+    X, y = text_rows(60, 20_000, 400)[0], np.where(np.arange(60) < 8, 1, -1)
+    solve = partial(quiet_solve, X, y, solver="dual-cd", l2=0.3, intercept=True, tol=1e-9, threads=1)
+    with patch("hpcopt.solvers.parts.centre._LONGEST", 1.0):
+        plain = solve()
+    result, exact = solve(), LogisticRegression(C=1 / 18, solver="newton-cg", tol=1e-12).fit(X, y)
+    assert -1e-14 <= result.objective - objective(X, y, exact.coef_[0], exact.intercept_[0], l2=0.3) <= result.gap
+    assert result.trace.epochs[-1] < plain.trace.epochs[-1] / 2
