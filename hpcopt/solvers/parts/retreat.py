@@ -105,8 +105,9 @@ class Retreat:
     def _lagging_rows(self) -> int:
         """The later ones travel nowhere, or are owned elsewhere, so their lag here is constant."""
         layout = self._design.layout
-        frequent = layout.head if layout.spread.ranks > 1 else self._design.buffering.hot
-        return max([frequent, *(int(rows.max()) + 1 for rows in layout.by_holder if rows.size)])
+        if layout.team.size == 1:
+            return self._design.d if layout.spread.ranks > 1 else self._design.buffering.hot  # the ranks are simulated
+        return max([layout.head, *(int(rows.max()) + 1 for rows in layout.by_holder if rows.size)])
 
     @cached_property
     def _sample(self) -> _Sample:

@@ -7,12 +7,13 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 
 from hpcopt.solvers.parts.retreat import Retreat
 from hpcopt.team import Team
 from tests.support.launch import on_ranks
 from tests.support.problems import objective, quiet_solve, text_rows
+from tests.support.simulate import simulated
 from tests.support.stepping import advance_to, dense_rows, started_solver
 
 NO_RETREAT = patch.object(Retreat, "mark", lambda self, _: self.give_up())
@@ -82,6 +83,15 @@ def keep_the_sum(team):
 def test_the_state_stays_the_sum_of_the_rows():
     keep_the_sum(Team(2))
     on_ranks(keep_the_sum, ranks=3)
+
+
+def test_simulated_ranks_keep_a_true_gap(tmp_path):
+    """Copies of a row on several ranks leave lag in the tail, and it must retreat with the rest."""
+    X, y = text_rows(500, 20_000, 30)
+    X, y = X[np.arange(2000) % 500], y[np.arange(2000) % 500]
+    result = simulated(X, y, tmp_path, solver="dual-cd", loss="squared", l2=1e-3, workers=4, tol=1e-9, max_epochs=60)
+    best = objective(X, y, Ridge(2, fit_intercept=False, tol=1e-14).fit(X, y).coef_, loss="squared", l2=1e-3)
+    assert result.status == "converged" and -1e-14 <= result.objective - best <= result.gap
 
 
 @pytest.mark.parametrize("how", [{}, {"intercept": True}, {"loss": "squared", "l2": 1e-3}, {"l1": 2e-6, "l2": 5e-5}])
