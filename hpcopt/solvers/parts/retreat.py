@@ -6,6 +6,7 @@ about the dual's highest point on that line, all of which is feasible. A sample 
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,6 @@ from hpcopt.kernels.jit import exact_kernel, kernel
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.loss import LossCall
-from hpcopt.problems.penalty import Penalty, prox
 from hpcopt.solvers.parts.dual_tuning import evenly_spread, sample_margins
 from hpcopt.team import share
 
@@ -81,12 +81,12 @@ class Retreat:
     def give_up(self) -> None:
         self.state[[_MARKED, _GIVEN_UP]] = False, True
 
-    def take(self, shrinkage: Penalty, slow: bool) -> bool:
+    def take(self, weights_of: Callable[[Array], Array], slow: bool) -> bool:
         """Call it at the end of each pass. Say whether this one is the last, as a `slow` one is."""
         if not self.marked:
             self.state[_GAP] = math.nan
             return False
-        way, self.state[_GAP] = self._search(shrinkage)
+        way, self.state[_GAP] = self._search(weights_of)
         self._design.team.map(lambda pair: _meet(*pair, way), self._pairs())
         if slow or way + self.state[_WAY] < _LEAST_OF_TWO:
             self.give_up()
@@ -117,14 +117,14 @@ class Retreat:
         scratch = np.empty((3, rows.size, self._problem.classes))
         return _Sample(rows, design.rows.targets[rows], design.rows.weights[rows], scratch)
 
-    def _search(self, shrinkage: Penalty) -> tuple[float, float]:
+    def _search(self, weights_of: Callable[[Array], Array]) -> tuple[float, float]:
         """Return the share of the way back, and the rows' gap there.
 
         Under lag the dual's own peak would stall the weights, and the one that their margins show can stall the sum.
         """
         design, loss, sample, now, then = self._design, self._problem.loss, self._sample, self._current, self.marks
-        weights = (state if shrinkage.smooth else prox(shrinkage, state, 1.0) for state in (now.table, then.table))
-        margins, sums = tuple(sample_margins(design, some, sample.rows) for some in weights), np.zeros(11)
+        margins = tuple(sample_margins(design, weights_of(end.table), sample.rows) for end in (now, then))
+        sums = np.zeros(11)
         _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (now.slopes, then.slopes), margins, sums)
         if then.lag.size and not design.team.rank:  # the stiff features have nearly all of it
             stiff = slice(design.first_penalised, design.buffering.hot)

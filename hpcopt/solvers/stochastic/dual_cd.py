@@ -121,10 +121,13 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         """The rows that are penalised around `centre`: an intercept's, unless acceleration holds it."""
         return 0 if self._catalyst.active else self.design.first_penalised
 
+    @property
+    def _plain(self) -> bool:
+        return self.problem.loss.smooth and not self._catalyst.active
+
     @cached_property
     def _easy(self) -> bool:
-        plain = self.problem.loss.smooth and not self._catalyst.active
-        return plain and self.design.team.agreed(hardness_of(self.problem)) < _EASY
+        return self._plain and self.design.team.agreed(hardness_of(self.problem)) < _EASY
 
     @property
     def _between_passes(self) -> bool:
@@ -205,7 +208,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
         if self._between_passes:
             slow = self.position > 2 and self.seen_gaps[2] > _SLOW_TO_RETREAT * self.seen_gaps[1]
-            if self._retreat.take(self._shrinkage, slow) and self.lagging:
+            if self._retreat.take(self._weights_of, slow) and self.lagging:
                 self._sharing = None  # it counted on the retreats
         if self.lagging and self._centred:
             self.centre[:] = self.table[0]
@@ -345,7 +348,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return self.table.copy() if self.epochs else np.zeros(self.table.shape)
 
     def _used_weights(self) -> Array:
-        return self.table if self._shrinkage.smooth else prox(self._shrinkage, self.table, 1.0)
+        return self._weights_of(self.table)
+
+    def _weights_of(self, table: Array) -> Array:
+        return table if self._shrinkage.smooth else prox(self._shrinkage, table, 1.0)
 
     def certify(self, weights: Array) -> Certificate:
         objective = self.problem.objective(weights)
@@ -370,9 +376,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return seen * self._pace ** (self.position % 1) * (1.0 if damped else _LAST_MOVES)
 
     def epochs_until(self, gap: float) -> float:
-        sampled, plain = self._sampled, self.problem.loss.smooth and not self._catalyst.active
+        sampled = self._sampled
         gap /= _SAFELY_IF_SAMPLED if sampled else _SAFELY
-        steady = sampled or (plain and self.position >= _STEADY_PASSES)
+        steady = sampled or (self._plain and self.position >= _STEADY_PASSES)
         if not (steady and 0 < self._pace < _SLOW and 0 < gap < self.estimated_gap()):
             return math.inf
         return math.log(gap / self.estimated_gap(), _WITHIN_PASS if sampled else self._pace)
