@@ -64,7 +64,9 @@ def test_it_does_not_hold_back_a_slow_lag():
     on_ranks(with_slow_lag, ranks=3)
 
 
+@patch("hpcopt.solvers.parts.retreat._peak", lambda *_: 0.2)
 def keep_the_sum(team):
+    """The overshoot depends on how threads interleave, and may be none. The sum must hold for any way back."""
     (X, y), rng, own = text_rows(900, 9000, 30), np.random.default_rng(0), slice(team.rank, None, team.size)
     weights, offsets = 2 * rng.random(900), rng.standard_normal(900) / 2
     solver = started_solver(X[own], y[own], team, weights[own], offsets[own], solver="dual-cd", l1=1e-5, l2=5e-3)
@@ -76,7 +78,7 @@ def keep_the_sum(team):
         exact = solver.design.layout.total(-dense_rows(solver)[0].T @ shares) / (solver.problem.penalty.l2 * 900)
         np.testing.assert_allclose(*map(solver.design.layout.owned, (solver.table + solver.lag, exact)), atol=1e-11)
         assert np.array_equal(solver.design.layout.from_owned(solver.design.layout.owned(solver.table)), solver.table)
-    assert max(ways) > 0.01, ways
+    assert ways == pytest.approx([0.24] * 4)
     solver.engine.close()
 
 
