@@ -118,7 +118,7 @@ class HeadMetric:
         diagonal, size = self._scale * self._diagonal, len(self._block)
         # The intercept's curvature lies wholly along the mean row, which is among the directions.
         diagonal[: self._first] = 0
-        diagonal = 1 + _NESTING * diagonal if size else np.maximum(diagonal, 1.0)
+        diagonal = 1 + (_NESTING if size else 1.0) * diagonal
         lower = lower_factor(self._block, np.full(size, self._scale**0.5), 1.0)[:size, :size]
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
         factor = np.zeros(lower.shape, np.float32 if size > _CACHED_BLOCK else np.float64)
