@@ -33,7 +33,7 @@ def estimate(counts: np.ndarray, rows: int, ranks: int, response: float = 0.2, e
     exchanges = np.where(in_head, spread.exchanges, np.ceil(spread.exchanges / 2.0**tiers))
     held = each @ holders / ranks
     memory = (_ENTRY_BYTES * entries + _ROW_BYTES * rows) / ranks + _FEATURE_BYTES * held
-    return Estimate(int(each @ in_head), held, memory, 8 * each @ ((exchanges + 1) * (holders - 1)) / ranks)
+    return Estimate(int(each @ in_head), held, memory, each @ ((4 * exchanges + 12) * (holders - 1)) / ranks)
 
 
 def main(rows: int = 10**9, features: int = 10**8, row_entries: int = 100, ranks: int = 1024) -> None:

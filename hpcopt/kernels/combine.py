@@ -41,8 +41,8 @@ class Combiner(NamedTuple):
         return False
 
     @property
-    def takes_halves(self) -> bool:
-        return False
+    def early_bytes(self) -> tuple[int, int]:
+        return 8, 8
 
     @property
     def reach(self) -> int:

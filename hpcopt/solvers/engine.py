@@ -44,8 +44,8 @@ class Merge(Protocol):
         """Whether it compares the ranks' changes. It then leaves alone a feature that only one rank holds."""
 
     @property
-    def takes_halves(self) -> bool:
-        """Whether numbers may be off in their seventh digit until the sweep's last exchange."""
+    def early_bytes(self) -> tuple[int, int]:
+        """The bytes of a number of the head, and of the tail, before the sweep's last exchange: 2, 4 or 8."""
 
     @property
     def reach(self) -> int | None:

@@ -115,7 +115,7 @@ class Mailboxes:
 
 @kernel
 def _send_copy(mail: Mail, peer: int, values: Array) -> None:
-    message = new_message(0, values.size, False)
+    message = new_message(0, values.size, WORD)
     copy_into(numbers_of(message), values)
     send(mail, peer, message)
 

@@ -4,6 +4,8 @@ What travels is one word for its size, type and kind, and then its numbers, padd
 features they are about.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hpcopt.arrays import Array
@@ -12,7 +14,7 @@ from hpcopt.kernels.memory import allocate, array_at, free
 
 KINDS = 4
 HEAD_CHANGES, HEAD_RECORD, TAIL_CHANGES, TAIL_RECORD = range(KINDS)
-WORD = 8
+WORD, _LENGTHS = 8, 16
 _NEXT, EXCHANGE, TIER, _LABEL, _CONTENT = range(5)  # a message's first words; those before the label stay at home
 _FIRST, _LAST = range(2)
 
@@ -22,8 +24,9 @@ def new_queues(*shape: int) -> Array:
 
 
 @inline
-def new_message(kind: int, size: int, halves: bool) -> int:
-    return labelled((2 * size + halves) * KINDS + kind)
+def new_message(kind: int, size: int, length: int) -> int:
+    """Its numbers are `length` bytes long."""
+    return labelled((_LENGTHS * size + length) * KINDS + kind)
 
 
 @inline
@@ -49,13 +52,13 @@ def kind_of(message: int) -> int:
 
 
 @inline
-def in_halves(message: int) -> bool:
-    return notes(message)[_LABEL] // KINDS % 2 == 1
+def number_bytes(message: int) -> int:
+    return notes(message)[_LABEL] // KINDS % _LENGTHS
 
 
 @inline
 def size_of(message: int) -> int:
-    return notes(message)[_LABEL] // (2 * KINDS)
+    return notes(message)[_LABEL] // (_LENGTHS * KINDS)
 
 
 @viewing
@@ -64,8 +67,8 @@ def numbers_of(message: int) -> Array:
 
 
 @viewing
-def halves_of(message: int) -> Array:
-    return array_at(message + WORD * _CONTENT, size_of(message), np.uint32)
+def parts_of(message: int, element: Any) -> Array:
+    return array_at(message + WORD * _CONTENT, size_of(message), element)
 
 
 @viewing
@@ -76,8 +79,8 @@ def words_of(message: int) -> Array:
 
 @inline
 def _content_words(label: int) -> int:
-    size, halves = divmod(label // KINDS, 2)
-    return size + halves >> halves
+    size, length = divmod(label // KINDS, _LENGTHS)
+    return (size * length + WORD - 1) // WORD
 
 
 @inline

@@ -17,25 +17,36 @@ from hpcopt.kernels.jit import code_for, kernel
 from hpcopt.problems.features.layout import Layout
 from hpcopt.runtime.exchange.links import Mail
 from hpcopt.runtime.exchange.mailbox import Mailboxes
-from hpcopt.runtime.exchange.messages import empty_all
+from hpcopt.runtime.exchange.messages import WORD, empty_all
 from hpcopt.runtime.exchange.replica import Replica
 from hpcopt.runtime.exchange.sweep import Sweep
 from hpcopt.runtime.exchange.tail import (
     Tail,
     answer_holders,
+    begin_tail,
     hear_owners,
     new_tail,
     publish_tail,
     rows_for_peers,
     sum_holders,
 )
-from hpcopt.runtime.exchange.topologies import HEARD, IDLE, SUMMED, Head, advance_head, new_head, publish_head
+from hpcopt.runtime.exchange.topologies import (
+    HEARD,
+    IDLE,
+    SUMMED,
+    Head,
+    advance_head,
+    begin_head,
+    new_head,
+    publish_head,
+)
 from hpcopt.runtime.mpi.collectives import MpiTeam
 
 _RING_BYTES = (1 << 12, 1 << 20)  # a longer one costs more in first touches of its pages than it saves
 _MAILBOX_BYTES = 1 << 25
 # What the kernel is told of, and what it stops for.
-_NOTHING, _HEAD, _TAIL, _LAST_TAIL, _RECORD, _CHANGES = range(6)
+_NOTHING, _HEAD, _TAIL, _LAST_TAIL, _RECORD, _CHANGES, _BEGUN = range(7)
+_WHOLE = WORD, WORD
 
 
 class Node:
@@ -74,7 +85,8 @@ class Node:
         )
         self._tail_tables = [(owned[:n], total[:n], squares[:n]) for n in tail.by_owner.due[:, tail.rank].tolist()]
         # Later rows travel only at the last exchange, when `accounted` still has their record.
-        self._early = min(layout.tiers[layout.tier_before_last(sweep.exchanges)], tail.end)
+        early_tier = layout.tier_before_last(sweep.exchanges)
+        self._early = min(layout.tiers[early_tier], tail.end)
         self.accounted[: tail.end], self._record[: self._early] = table[: tail.end], table[: self._early]
         frozen = table[:0] if merge.frozen is None else merge.frozen
         frozen[:] = table[: len(frozen)]
@@ -82,7 +94,9 @@ class Node:
         head = self._head._replace(frozen=frozen.reshape(-1), exchanges=sweep.exchanges, lockstep=sweep.max_delay == 0)
         replica = Replica(table.reshape(-1), self.accounted.reshape(-1), self.columns, shared, True)
         self._parts = head, tail, self.mailboxes.mail, self._record.reshape(-1), on_record is not None
-        self._bind(replica, merge.takes_halves)
+        self._bind(replica, merge.early_bytes)
+        if merge.early_bytes != _WHOLE:
+            self._advance(_BEGUN, early_tier)
 
     @property
     def delay(self) -> int:
@@ -92,7 +106,7 @@ class Node:
         """Send on what has changed. Before the sweep's last exchange, all threads must have finished."""
         self.published += 1
         if self.published == self._sweep.exchanges:
-            self._bind(self._replica._replace(working=False), False)
+            self._bind(self._replica._replace(working=False), _WHOLE)
         self.mailboxes.collect()
         self._act(_CHANGES, self._layout.tier_of(self.published, self._sweep.exchanges))
 
@@ -107,8 +121,8 @@ class Node:
         for queues in (self._head.queues, *(tail.queues for tail in self._tails.values())):
             empty_all(queues)
 
-    def _bind(self, replica: Replica, halving: bool) -> None:
-        self._replica, arguments = replica, (*self._parts, replica, halving)
+    def _bind(self, replica: Replica, lengths: tuple[int, int]) -> None:
+        self._replica, arguments = replica, (*self._parts, replica, *lengths)
         self._advance = partial(code_for(_advance, *arguments, 0, 0), *arguments)
 
     def _act(self, event: int, tier: int) -> None:
@@ -137,20 +151,25 @@ def _advance(
     record: Array,
     shows_records: bool,
     replica: Replica,
-    halving: bool,
+    head_bytes: int,
+    tail_bytes: int,
     event: int,
     tier: int,
 ) -> tuple[int, int, int]:
     """Publish a tier's _CHANGES, or go on from the last stop. Return the next stop, its tier, and the floor."""
     counts = head.counts[0]
+    if event == _BEGUN:
+        begin_head(head, replica.table)
+        begin_tail(tail, replica.table, replica.width, tier)
+        return _NOTHING, 0, 0
     if event == _CHANGES:
         publish_head(head, replica)
-        publish_tail(tail, replica, mail, halving, counts.published, tier)
+        publish_tail(tail, replica, mail, tail_bytes, counts.published, tier)
     if event in (_TAIL, _LAST_TAIL):
-        answer_holders(tail, replica, mail, halving, record if event == _TAIL else replica.accounted)
+        answer_holders(tail, replica, mail, tail_bytes, record if event == _TAIL else replica.accounted)
     applied, outcome = event == _HEAD, HEARD
     while outcome != IDLE:
-        outcome, applied = advance_head(head, replica, mail, halving, applied), False
+        outcome, applied = advance_head(head, replica, mail, head_bytes, applied), False
         if outcome == SUMMED or (outcome == HEARD and shows_records):
             return _HEAD if outcome == SUMMED else _RECORD, 0, 0
     floor = min(counts.floor, hear_owners(tail, replica, mail, counts.published))

@@ -12,7 +12,17 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import atomic_add, compare_and_swap
 from hpcopt.kernels.jit import exact_inline, exact_kernel
 from hpcopt.kernels.memory import free
-from hpcopt.runtime.exchange.messages import add_into, copy_into, first, following, new_message, numbers_of, pop, push
+from hpcopt.runtime.exchange.messages import (
+    WORD,
+    add_into,
+    copy_into,
+    first,
+    following,
+    new_message,
+    numbers_of,
+    pop,
+    push,
+)
 
 
 class Replica(NamedTuple):
@@ -28,7 +38,7 @@ class Replica(NamedTuple):
 @exact_kernel
 def take(replica: Replica, rows: Array | None, count: int, away: Array) -> int:
     """Queue what has changed since these rows were last taken, and return that message."""
-    message = new_message(0, count * replica.width, False)
+    message = new_message(0, count * replica.width, WORD)
     table, accounted, changes = replica.table, replica.accounted, numbers_of(message)
     for k in range(changes.size):
         at = _place(rows, k, replica.width)

@@ -9,7 +9,6 @@ from hpcopt.kernels.jit import inline, kernel, viewing
 from hpcopt.kernels.memory import free
 from hpcopt.kernels.scatter import put_rows, take_flat, take_rows
 from hpcopt.problems.features.layout import Layout
-from hpcopt.runtime.exchange.halving import pack_changes, pack_record, unpack_changes, unpack_record
 from hpcopt.runtime.exchange.links import Mail, has_unsent, send
 from hpcopt.runtime.exchange.messages import (
     EXCHANGE,
@@ -23,6 +22,7 @@ from hpcopt.runtime.exchange.messages import (
     pop,
 )
 from hpcopt.runtime.exchange.replica import Replica, adopt, take
+from hpcopt.runtime.exchange.shortening import kept, pack_changes, pack_record, unpack_changes, unpack_record
 
 _AWAY, _OWED, _KNOWN, _TOLD, _QUEUES = range(5)
 
@@ -83,14 +83,27 @@ def _joined(lists: list[Array], tiers: list[int]) -> _Lists:
 
 
 @inline
-def publish_tail(tail: Tail, replica: Replica, mail: Mail, halving: bool, exchange: int, tier: int) -> None:
+def begin_tail(tail: Tail, table: Array, width: int, tier: int) -> None:
+    """Let short records up to that tier start from the table, on which the holders agree."""
+    owned = tail.total[: tail.by_owner.due[tier, tail.rank] * width]
+    take_flat(table, _of(tail.by_owner, tail.rank)[: owned.size // width], owned, width)
+    for peer in range(len(tail.queues)):
+        for lists, source, queue in ((tail.by_owner, table, _KNOWN), (tail.by_holder, owned, _TOLD)):
+            count = lists.due[tier, peer]
+            if count and peer != tail.rank:
+                memory = numbers_of(kept(tail.queues[peer, queue], count * width))
+                take_flat(source, _of(lists, peer)[:count], memory, width)
+
+
+@inline
+def publish_tail(tail: Tail, replica: Replica, mail: Mail, length: int, exchange: int, tier: int) -> None:
     for owner in range(mail.links.size):
         count = tail.by_owner.due[tier, owner]
         if count:
             taken = take(replica, _of(tail.by_owner, owner), count, tail.queues[owner, _AWAY])
             notes(taken)[EXCHANGE], notes(taken)[TIER] = exchange, tier
             if owner != tail.rank:
-                send(mail, owner, pack_changes(TAIL_CHANGES, numbers_of(taken), tail.queues[owner, _OWED], halving))
+                send(mail, owner, pack_changes(TAIL_CHANGES, numbers_of(taken), tail.queues[owner, _OWED], length))
 
 
 @inline
@@ -129,7 +142,7 @@ def sum_holders(tail: Tail, mail: Mail, width: int, last: int) -> tuple[int, int
 
 
 @inline
-def answer_holders(tail: Tail, replica: Replica, mail: Mail, halving: bool, record: Array) -> None:
+def answer_holders(tail: Tail, replica: Replica, mail: Mail, length: int, record: Array) -> None:
     """Tell them the `record`, to which their sum has been applied."""
     away, width = tail.queues[tail.rank, _AWAY], replica.width
     tier, spare = notes(first(away))[TIER], numbers_of(first(away))
@@ -139,7 +152,7 @@ def answer_holders(tail: Tail, replica: Replica, mail: Mail, halving: bool, reco
         count = tail.by_holder.due[tier, holder]
         if count:
             take_flat(settled, _of(tail.by_holder, holder)[:count], spare, width)
-            send(mail, holder, pack_record(TAIL_RECORD, spare[: count * width], tail.queues[holder, _TOLD], halving))
+            send(mail, holder, pack_record(TAIL_RECORD, spare[: count * width], tail.queues[holder, _TOLD], length))
     adopt(replica, rows, settled, away)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.memory import free
-from hpcopt.runtime.exchange.halving import pack_changes, pack_record, unpack_changes, unpack_record
 from hpcopt.runtime.exchange.links import Mail, send
 from hpcopt.runtime.exchange.messages import (
     HEAD_CHANGES,
@@ -25,6 +24,7 @@ from hpcopt.runtime.exchange.messages import (
     pop,
 )
 from hpcopt.runtime.exchange.replica import Replica, adopt, take
+from hpcopt.runtime.exchange.shortening import kept, pack_changes, pack_record, unpack_changes, unpack_record
 
 FAN_OUT = 4
 IDLE, SUMMED, HEARD, _PASSED_ON = range(4)  # what came of a step
@@ -64,32 +64,39 @@ def new_head(record: Array, rank: int, ranks: int, cyclic: bool) -> Head:
 
 
 @inline
+def begin_head(head: Head, table: Array) -> None:
+    """Let short records start from the table, which all ranks know."""
+    for queue in range(_KNOWN + (head.parent < 0), len(head.queues)):
+        copy_into(numbers_of(kept(head.queues[queue], head.total.size)), table[: head.total.size])
+
+
+@inline
 def publish_head(head: Head, replica: Replica) -> None:
     take(replica, None, head.total.size // replica.width, head.queues[_AWAY])
     head.counts[0].published += 1
 
 
 @inline
-def advance_head(head: Head, replica: Replica, mail: Mail, halving: bool, applied: bool) -> int:
+def advance_head(head: Head, replica: Replica, mail: Mail, length: int, applied: bool) -> int:
     """Go on until IDLE, or a record was HEARD, or changes are SUMMED. Once those are `applied`, answer them."""
     if applied and head.cyclic:
-        return _answer_turn(head, replica, mail, halving)
+        return _answer_turn(head, replica, mail, length)
     if applied:
-        _pass_down(head, replica, mail, halving, head.record)
+        _pass_down(head, replica, mail, length, head.record)
         return HEARD
     outcome = _PASSED_ON
     while outcome == _PASSED_ON:
-        outcome = _sum_up(head, mail, halving)
+        outcome = _sum_up(head, mail, length)
     if head.parent >= 0 and first(mail.queues[head.parent, HEAD_RECORD]):
         message = unpack_record(pop(mail.queues[head.parent, HEAD_RECORD]), head.queues[_KNOWN])
-        _pass_down(head, replica, mail, halving, numbers_of(message))
+        _pass_down(head, replica, mail, length, numbers_of(message))
         free(message)
         return HEARD
     return outcome
 
 
 @inline
-def _sum_up(head: Head, mail: Mail, halving: bool) -> int:
+def _sum_up(head: Head, mail: Mail, length: int) -> int:
     counts, (eldest, end), own = head.counts[0], head.children, True
     if head.cyclic and head.parent < 0:
         turn = counts.turns % mail.links.size
@@ -113,25 +120,25 @@ def _sum_up(head: Head, mail: Mail, halving: bool) -> int:
         free(message)
     if head.parent < 0:
         return SUMMED
-    send(mail, head.parent, pack_changes(HEAD_CHANGES, head.total, head.queues[_OWED], halving))
+    send(mail, head.parent, pack_changes(HEAD_CHANGES, head.total, head.queues[_OWED], length))
     return _PASSED_ON
 
 
 @inline
-def _pass_down(head: Head, replica: Replica, mail: Mail, halving: bool, record: Array) -> None:
+def _pass_down(head: Head, replica: Replica, mail: Mail, length: int, record: Array) -> None:
     for child in range(head.children[0], head.children[1]):
-        _tell(head, mail, halving, child, record)
+        _tell(head, mail, length, child, record)
     _hear(head, replica, record)
 
 
 @inline
-def _answer_turn(head: Head, replica: Replica, mail: Mail, halving: bool) -> int:
+def _answer_turn(head: Head, replica: Replica, mail: Mail, length: int) -> int:
     counts, ranks = head.counts[0], mail.links.size
     done, turn = divmod(counts.turns, ranks)
     counts.turns += 1
     start, end = (0, ranks * (turn == ranks - 1)) if _is_held(head, done + 1) else (turn, turn + 1)
     for child in range(max(start, 1), end):
-        _tell(head, mail, halving, child, head.record)
+        _tell(head, mail, length, child, head.record)
     if start == 0 < end:
         _hear(head, replica, head.record)
         return HEARD
@@ -145,8 +152,8 @@ def _is_held(head: Head, exchange: int) -> bool:
 
 
 @inline
-def _tell(head: Head, mail: Mail, halving: bool, child: int, record: Array) -> None:
-    send(mail, child, pack_record(HEAD_RECORD, record, head.queues[_TOLD + child - head.children[0]], halving))
+def _tell(head: Head, mail: Mail, length: int, child: int, record: Array) -> None:
+    send(mail, child, pack_record(HEAD_RECORD, record, head.queues[_TOLD + child - head.children[0]], length))
 
 
 @kernel

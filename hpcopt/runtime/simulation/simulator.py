@@ -51,7 +51,7 @@ class SimulatedEngine(Engine):
         self._rows = np.bincount(self._owners, minlength=workers)
         self._message_cost, self._byte_cost = options.costs(design.entries / design.n)
         self._replay, self._traffic = Replay(design, network.cyclic), Traffic(design, network, self._owners)
-        self._plan: tuple[tuple[float, ...], Timetable, Pieces] | None = None
+        self._plan: tuple[tuple[object, ...], Timetable, Pieces] | None = None
         self.virtual_seconds = self._began = self._epochs = 0.0
         self._computed = np.zeros(workers)
         self._sent, self._summed = np.zeros((2, 2, workers), np.int64)  # bytes and messages, in sweeps and outside
@@ -67,18 +67,19 @@ class SimulatedEngine(Engine):
         rows = self._piece_sizes(shares, self.exchanges_in(epochs))
         exchanges, columns = rows.shape[1], table.shape[1]
         tiers = [self._design.layout.tier_of(exchange, exchanges) for exchange in range(1, exchanges + 1)]
-        early = columns / 2 if sharing.ranks.takes_halves and exchanges > 1 else columns  # before the last exchange
+        whole = columns, columns
+        early = tuple(columns * length / 8 for length in sharing.ranks.early_bytes) if exchanges > 1 else whole
         # Times do not depend on the numbers, so sweeps of one length share a timetable.
         if self._plan is None or self._plan[0] != (order.size, exchanges, columns, early):
             costs = self._costs(early, tiers)
-            costs.tail[-1:] = self._costs(columns, tiers[-1:]).tail
+            costs.tail[-1:] = self._costs(whole, tiers[-1:]).tail
             times = timetable(self._network, costs, rows, self._max_delay)
             self._plan = (order.size, exchanges, columns, early), times, pieces_of(rows, times.seen)
         _, times, pieces = self._plan
         dealt, sweep = order[np.argsort(self._owners[order], kind="stable")], (sharing.ranks, exchanges, epochs)
         totals = self._replay.sweep(rule, table, Sweep(*sweep, self._max_delay), dealt, pieces, classes)
         self._spend(shares * self._network.row_costs, times.duration)
-        self._sent += self._sent_by(early, tiers[:-1]) + self._sent_by(columns, tiers[-1:])
+        self._sent += self._sent_by(early, tiers[:-1]) + self._sent_by(whole, tiers[-1:])
         np.add.at(self._delay_counts, (np.arange(self.workers)[:, None], times.delays), 1)
         return totals
 
@@ -87,9 +88,9 @@ class SimulatedEngine(Engine):
         passes, self._epochs = epochs - self._epochs, epochs
         if passes > 1e-6:
             computed, sums = passes * self._rows * self._network.row_costs, math.ceil(passes - 1e-6)
-            summing = timetable(self._network, self._costs(1, [-1]), np.zeros((self.workers, 1, 1), np.int64), 0)
+            summing = timetable(self._network, self._costs((1, 1), [-1]), np.zeros((self.workers, 1, 1), np.int64), 0)
             self._spend(computed, computed.max() + sums * summing.duration)
-            self._summed += sums * self._sent_by(1, [-1])
+            self._summed += sums * self._sent_by((1, 1), [-1])
 
     def resume_at(self, epochs: float, seconds: float) -> None:
         self._epochs, self._began, self.virtual_seconds = epochs, seconds, seconds
@@ -125,15 +126,15 @@ class SimulatedEngine(Engine):
         self._computed += computed
         self.virtual_seconds += float(duration)
 
-    def _costs(self, columns: float, tiers: list[int]) -> Costs:
-        """The tail's changes go out and its answers come back, and the busiest worker's link sets their time."""
-        tail = ([self._byte_cost, self._message_cost] @ self._traffic.of_tail(columns)).max(axis=1)
-        return Costs(self._message_cost, self._byte_cost * self._traffic.head_bytes(columns), tail[tiers])
+    def _costs(self, columns: tuple[float, ...], tiers: list[int]) -> Costs:
+        """`columns` are the head's and the tail's. The busiest worker's link sets the time of the tail's two trips."""
+        tail = ([self._byte_cost, self._message_cost] @ self._traffic.of_tail(columns[1])).max(axis=1)
+        return Costs(self._message_cost, self._byte_cost * self._traffic.head_bytes(columns[0]), tail[tiers])
 
-    def _sent_by(self, columns: float, tiers: list[int]) -> Array:
-        tail = self._traffic.of_tail(columns)
+    def _sent_by(self, columns: tuple[float, ...], tiers: list[int]) -> Array:
+        tail = self._traffic.of_tail(columns[1])
         times = np.bincount(np.array(tiers, np.int64) % len(tail), minlength=len(tail))
-        return len(tiers) * self._traffic.of_head(columns) + np.tensordot(times, tail, 1)
+        return len(tiers) * self._traffic.of_head(columns[0]) + np.tensordot(times, tail, 1)
 
     def _piece_sizes(self, shares: Array, exchanges: int) -> Array:
         """Return (workers, exchanges, pieces): as on a real rank, a long exchange looks for news on the way."""

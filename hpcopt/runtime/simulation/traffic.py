@@ -35,7 +35,7 @@ class Traffic:
         self._features, self._messages = np.cumsum(added, axis=1)
 
     def head_bytes(self, columns: float) -> int:
-        """Numbers that go as halves count as half a column."""
+        """Shortened numbers count as part of a column."""
         return round(8 * columns) * self._head + _HEADER_BYTES
 
     def of_head(self, columns: float) -> Array:

@@ -76,6 +76,7 @@ class HeadMetric:
         """`responses` are those of this rank's rows `sample`, over the rate an epoch at which errors are to fall."""
         team, rows = design.team, design.rows
         self.size = size = _damped_features(design)
+        self.dense = dense
         own = [sample.size, responses.sum(), responses @ norms[sample, HOT]]
         sampled, self._total, hot_squares = team.reduce(np.array(own))
         self._team, self._hot_squares, factors = (

@@ -27,7 +27,7 @@ _SLACK = 2.0  # on an easy problem the sum may go so much further undamped: the 
 class Lagging:
     """A `Merge` whose record is w. `lag` is v − w in the rows that this rank owns; in `centred` rows it is v itself."""
 
-    wants_squares, takes_halves, reach = True, True, None
+    wants_squares, reach = True, None
 
     def __init__(
         self,
@@ -46,6 +46,11 @@ class Lagging:
         self.retreating = False
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
+
+    @property
+    def early_bytes(self) -> tuple[int, int]:
+        """A dense block's moves cancel to many digits."""
+        return 4 if self._metric.dense else 2, 2
 
     @cached_property
     def _move_head(self) -> Callable[[Array, Array, float], None]:

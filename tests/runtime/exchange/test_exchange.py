@@ -19,15 +19,15 @@ FEATURES, COLUMNS, EXCHANGES, SWEEPS = 12_000, 3, 9, 2
 
 
 def change_of(rank, exchange, ids):
-    """Whole numbers, so that any order of summing gives the same bits, and too long for halves. Some are empty."""
+    """Whole numbers, so that any order of summing gives the same bits, and too long for four bytes. Some are empty."""
     rng = np.random.default_rng([rank, exchange])
     change, touched = np.zeros((FEATURES, COLUMNS)), ids[rng.random(ids.size) < [0.0, 0.02, 0.9][rng.integers(3)]]
     change[touched] = rng.integers(-(2**40), 2**40, (touched.size, COLUMNS))
     return change
 
 
-class SumInHalves(Combiner):
-    takes_halves = True
+class ShortSum(Combiner):
+    early_bytes = 4, 2
 
 
 def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank, merge=Combiner()):  # noqa: B008
@@ -64,7 +64,7 @@ def exchange_and_check(team, topology, max_delay, ring_bytes, slow_rank, merge=C
 def all_cases(team):
     for topology in ("tree", "cyclic"):
         whole = exchange_and_check(team, topology, max_delay=1, ring_bytes=None, slow_rank=None)
-        assert exchange_and_check(team, topology, 1, ring_bytes=1000, slow_rank=None, merge=SumInHalves()) < 0.8 * whole
+        assert exchange_and_check(team, topology, 1, ring_bytes=1000, slow_rank=None, merge=ShortSum()) < 0.8 * whole
         exchange_and_check(team, topology, max_delay=0, ring_bytes=None, slow_rank=0)
         # A ring of 1,000 bytes is always full.
         exchange_and_check(team, topology, max_delay=3, ring_bytes=1000, slow_rank=team.size - 1)
@@ -92,7 +92,7 @@ def exchange_again_and_again(team):
     in_use = []
     for _ in range(5):
         for topology in ("tree", "cyclic"):
-            exchange_and_check(team, topology, 1, None, None, SumInHalves())
+            exchange_and_check(team, topology, 1, None, None, ShortSum())
         in_use.append(heap_in_use())
     assert min(np.diff(in_use)) < 10_000, in_use
 

@@ -113,12 +113,12 @@ def compare_with_simulation(team):
 
 
 @patch("hpcopt.solvers.parts.retreat._SAMPLED_ROWS", (3000, 3000))  # all of them, or the two samples would differ
-def compare_tails(team, topology, halves):
+def compare_tails(team, topology, length):
     """The same for dual ascent on a model with a tail, whose traffic the simulator must also count.
 
-    It counts the bytes of halves, but does not round to their six digits.
+    It counts the bytes of short numbers, but does not round to their 21 or 5 bits.
     """
-    Lagging.takes_halves, error = halves, 2.0**-21 if halves else 1e-9
+    Lagging.early_bytes, error = (length, length), {8: 1e-9, 4: 2.0**-21, 2: 2.0**-5}[length]
     given = {"solver": "dual-cd", "max_delay": 0, "exchanges": 8, "threads": 1, "topology": topology}
     options = build(SimulationOptions, {**given, "workers": 3})
     spread = spread_problem(generate_text(3000, 12_000, 12, team=team), options, team)
@@ -138,9 +138,9 @@ def compare_tails(team, topology, halves):
 
 def compare_all(team):
     compare_with_simulation(team)
-    for halves in (False, True):
-        compare_tails(team, "tree", halves)
-        compare_tails(team, "cyclic", halves)
+    for length in (8, 4, 2):
+        compare_tails(team, "tree", length)
+        compare_tails(team, "cyclic", length)
 
 
 def test_it_repeats_real_ranks_to_rounding():

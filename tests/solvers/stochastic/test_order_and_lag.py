@@ -1,6 +1,7 @@
 """The order of the file does not matter, and weights that lag the dual sum follow their stated rule."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -160,10 +161,9 @@ def test_many_ranks_at_their_delay_bound_do_not_oscillate_on_tall_data(tmp_path)
 
 
 @plain_dual_ascent
-def follow_the_rule(team, halves):
+def follow_the_rule(team, error):
     """Without delay the course is fixed: all ranks step from the same weights, which then move by M."""
     X, y = one_hot(600, (2, 3, 5))
-    Lagging.takes_halves = halves
     how = {"solver": "dual-cd", "loss": "squared", "max_delay": 0, "exchanges": 6, "threads": 1}
     solver = started_solver(X[team.rank :: 2], y[team.rank :: 2], team, **how)
     (A, targets), order, weights = dense_rows(solver), solver.order_of(0), advance_to(solver, 1)[:, 0]
@@ -175,13 +175,14 @@ def follow_the_rule(team, halves):
         slopes[rows] = (A[rows] @ w - targets[rows]) / (1 + stiffness)
         change = team.reduce(-slopes[rows] @ A[rows])
         w, v = w + inverse @ (change + rate / 3 / 6 * (v - w)), v + change
-    np.testing.assert_allclose(weights, w, atol=2.0**-21 if halves else 1e-8)
+    np.testing.assert_allclose(weights, w, atol=error)
     solver.engine.close()
 
 
 def follow_it_both_ways(team):
-    follow_the_rule(team, halves=False)
-    follow_the_rule(team, halves=True)
+    follow_the_rule(team, 2.0**-21)
+    with patch.object(Lagging, "early_bytes", (8, 8)):
+        follow_the_rule(team, 1e-8)
 
 
 def test_lagging_weights_match_numpy_on_ranks():
@@ -207,3 +208,17 @@ def test_derived_curvature_resumes_bit_for_bit(solver, epochs, tmp_path):
 @pytest.mark.parametrize("epochs", [5, 5.5])
 def test_momentum_resumes_bit_for_bit(epochs, tmp_path):
     assert settings_after_resuming_bit_for_bit("dual-cd", epochs, tmp_path)["accelerated"]
+
+
+def go_on_near_the_optimum(team, folder):
+    (X, y), own = text_rows(6000, 30_000, 40), slice(team.rank, None, team.size)
+    how = {"solver": "dual-cd", "tol": 0, "record_every": 1, "max_delay": 0, "comm": team.comm, "threads": 1}
+    solve = partial(quiet_solve, X[own], y[own], out=f"{folder}/run.h5", **how)
+    solve(max_epochs=8)
+    *_, before, after = solve(max_epochs=9, resume=True).trace.gap
+    assert after < before < 1e-7
+
+
+def test_short_messages_do_not_upset_a_resumed_run(tmp_path):
+    """Their first record must not be rounded from zero."""
+    on_ranks(go_on_near_the_optimum, str(tmp_path), ranks=3)
