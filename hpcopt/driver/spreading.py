@@ -66,8 +66,8 @@ def _labels_alike(shard: Shard, team: Team) -> bool:
     """Say whether a row's rank explains hardly more of its label's variance than chance would."""
     with np.errstate(all="ignore"):
         centred = shard.labels - team.combined(shard.labels.sum()) / shard.total_rows
-        between, total = team.reduce(np.array([centred.sum() ** 2 / max(shard.rows, 1), inner(centred, centred)]))
-    return team.agreed(between <= total * (_UNLIKE + 2 * team.size / shard.total_rows)) > 0
+        between, total = centred.sum() ** 2 / max(shard.rows, 1), inner(centred, centred)
+        return team.combined(between - total * (_UNLIKE + 2 * team.size / shard.total_rows)) <= 0
 
 
 def _dual_response(shard: Shard, options: Options, team: Team, entries: float) -> float:
@@ -80,4 +80,4 @@ def _dual_response(shard: Shard, options: Options, team: Team, entries: float) -
         return 1.0
     curvature = 0.25 if options.loss_name in ("logistic", "multinomial") else 1.0
     hardness = curvature * squares / count * entries / shard.total_rows / penalty
-    return team.agreed(hardness / (1 + hardness))
+    return float(hardness / (1 + hardness))

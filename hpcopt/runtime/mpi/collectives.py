@@ -24,6 +24,7 @@ T = TypeVar("T")
 _OPERATIONS = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
 _PIECE_BYTES = 1 << 30  # MPI counts are 32-bit
 _FRAGMENT_BYTES, _LONGEST_BURST = 1 << 12, 2000
+_SHORT_BYTES, _ALL_SHORT_BYTES = 256, 1 << 12
 _DATA, _PING, _PONG = range(3)
 _ROLL_CALL_SECONDS = 5.0
 # A long message moves only while both ends poll, so a rank with a core of its own waits this long before it naps.
@@ -109,9 +110,14 @@ class MpiTeam(Team):
 
     def _joined(self, own: Array) -> tuple[Array, Array]:
         """Return all ranks' bytes end to end, and where each rank's end."""
-        lengths = np.empty(self.size, np.int64)
-        self._collective(lengths.nbytes, self.comm.Iallgather, np.array([own.size], np.int64), lengths)
-        ends = np.cumsum(lengths)
+        # Short ones go with their lengths, which spares a round.
+        room = min(_SHORT_BYTES, _ALL_SHORT_BYTES // self.size) // 8 * 8
+        told, heard = np.zeros(1 + room // 8, np.int64), np.empty((self.size, 1 + room // 8), np.int64)
+        told[0], told[1:].view(np.uint8)[: own.size] = own.size, own[:room]
+        self._collective(heard.nbytes, self.comm.Iallgather, told, heard)
+        lengths, ends = heard[:, 0], np.cumsum(heard[:, 0])
+        if lengths.max() <= room:
+            return heard[:, 1:].view(np.uint8)[np.arange(room) < lengths[:, None]], ends
         packed = np.empty(ends[-1], np.uint8)
         if packed.size <= _PIECE_BYTES and self.size > 2:
             self._collective(packed.size, self.comm.Iallgatherv, own, [packed, lengths.tolist()])

@@ -43,7 +43,14 @@ def poll_in_bursts(team):
     assert next(polls, None) is None and len(pauses) <= 1
 
 
+def join_short_and_long(team):
+    for longest in (0, 1, 255, 256, 257):
+        parts = [np.arange(longest * rank // 2).astype(np.uint8) + rank for rank in range(team.size)]
+        assert np.array_equal(team.concatenate(parts[team.rank]), np.concatenate(parts))
+
+
 def long_messages(team):
+    join_short_and_long(team)
     send_in_pieces(team)
     poll_in_bursts(team)
 
