@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import code_for, kernel
+from hpcopt.kernels.scatter import add_rows
 from hpcopt.problems.features.layout import Layout
 from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
@@ -43,7 +44,7 @@ class Lagging:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
         self._pull, self._wariness, self._centred = pull, wariness, centred
-        self.retreating = False
+        self._ranks, self._slack, self._tail_lags = layout.spread.ranks, 0.0, True
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
@@ -60,13 +61,21 @@ class Lagging:
         kept = lag, self._centred, inverse, threshold, np.empty((2, lag.shape[1], self._metric.size))
         return partial(code_for(_follow_head, *kept, lag, lag, 0.0), *kept)
 
+    def plan_tail(self, retreating: bool, lags: bool) -> bool:
+        """Say whether the tail `lags` already or may come to. If not, its changes are just added."""
+        self._slack = retreating * _SLACK * max(1 - self._wariness, 0.0) ** 4
+        self._tail_lags = lags or self._wariness * (self._ranks - 1) > self._slack
+        return self._tail_lags
+
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
         self._move_head(record, changes, self._pull * epochs)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
-        slack = self.retreating * _SLACK * max(1 - self._wariness, 0.0) ** 4
+        if not self._tail_lags:
+            add_rows(record, rows, changes)
+            return
         ends = rows.searchsorted(self._tiers)
-        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness, slack)
+        _follow(record, self._lag, rows, changes, squares, ends, self._periods, epochs, self._wariness, self._slack)
 
 
 @kernel

@@ -18,7 +18,7 @@ from hpcopt.kernels.vectors import inner
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.loss import LossCall
 from hpcopt.solvers.parts.dual_tuning import evenly_spread, sample_margins
-from hpcopt.team import share
+from hpcopt.team import Team, share
 
 _FURTHEST = 0.45
 _STEP = _FURTHEST / 2  # between the three points through which parabolas are laid
@@ -52,6 +52,7 @@ class Retreat:
         self._current, (slopes, table, centre, lag) = current, current
         self.marks = DualState(np.empty_like(slopes), np.empty_like(table), np.zeros_like(centre), lag[:0])
         self.state = np.array([False, _FURTHEST, math.nan, False])
+        self.tail_lags = False  # until then its lag is zero, now and at the mark
 
     @property
     def marked(self) -> bool:
@@ -70,7 +71,7 @@ class Retreat:
         """Note where a pass begins. A retreat has done that already, unless `forget` was called since."""
         if not (self.marked or self.given_up):
             self.state[_MARKED] = True
-            lag = np.empty((self._lagging_rows() if lagging else 0, self._problem.classes))
+            lag = np.zeros((self._lagging_rows() if lagging else 0, self._problem.classes))
             self.marks = self.marks._replace(lag=lag)
             for now, then in self._pairs():
                 then[:] = now
@@ -87,7 +88,8 @@ class Retreat:
             self.state[_GAP] = math.nan
             return False
         way, self.state[_GAP] = self._search(weights_of)
-        self._design.team.map(lambda pair: _meet(*pair, way), self._pairs())
+        team = self._design.team if max(map(np.size, self.marks)) > _THREAD_NUMBERS else Team()
+        team.map(lambda pair: _meet(*pair, way), self._pairs())
         if slow or way + self.state[_WAY] < _LEAST_OF_TWO:
             self.give_up()
         self.state[_WAY] = way
@@ -95,8 +97,8 @@ class Retreat:
 
     def _pairs(self) -> list[tuple[Array, Array]]:
         """Return flat pieces of the state, now and at the mark."""
-        pairs = []
-        for now, then in zip(self._current, self.marks, strict=True):
+        pairs, lag = [], self.marks.lag[: None if self.tail_lags else self._design.buffering.hot]
+        for now, then in zip(self._current, self.marks._replace(lag=lag), strict=True):
             parts = min(-(-then.size // _THREAD_NUMBERS), self._design.team.threads)
             pieces = (slice(*share(len(then), part, parts)) for part in range(parts))
             pairs += [(now[piece].reshape(-1), then[piece].reshape(-1)) for piece in pieces]
@@ -136,8 +138,9 @@ class Retreat:
         rise, bend = at_end - slope, bend + at_end - at_start
         lag_scale = self._problem.penalty.l2 * mass
         peak, of_dual = _peak(rise, bend), _peak(rise - lag_scale * lag_slope, bend + lag_scale * lag_bend)
-        way = design.team.agreed(max(min(1.5 * peak, peak + _BEYOND, of_dual + _PAST_THE_DUAL, _FURTHEST), 0.0))
-        return way, (gap + way * gap_slope + way**2 * gap_bend / 2) / mass if mass else math.nan
+        # All processors round this plain arithmetic alike.
+        way = max(min(1.5 * peak, peak + _BEYOND, of_dual + _PAST_THE_DUAL, _FURTHEST), 0.0)
+        return way, (gap + way * gap_slope + way * way * gap_bend / 2) / mass if mass else math.nan
 
 
 def _peak(rise: float, bend: float) -> float:

@@ -186,6 +186,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def resume(self) -> None:
         if self._between_passes or self.lagging or self._must_lag:  # the mark was not stored, or not its lag
             self._retreat.forget()
+        self._retreat.tail_lags = True
         self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
         unexchanged = self._unexchanged_rows()
         self.table[unexchanged] += self.lag[unexchanged]
@@ -328,7 +329,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._gain = 1.0
             weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
             merge, norms, factors = self._tuning.tuned(weights, self.lag, self._centred, self.caution)
-            merge.retreating = self._easy and not self._retreat.given_up
+            self._retreat.tail_lags = merge.plan_tail(
+                self._easy and not self._retreat.given_up, self._retreat.tail_lags
+            )
             self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
         else:
             # A few stiff features, as in one-hot rows, would ring under less than the full gain.

@@ -143,3 +143,21 @@ def test_an_intercept_does_not_creep_under_a_strong_penalty():
     result, exact = solve(), LogisticRegression(C=1 / 18, solver="newton-cg", tol=1e-12).fit(X, y)
     assert -1e-14 <= result.objective - objective(X, y, exact.coef_[0], exact.intercept_[0], l2=0.3) <= result.gap
     assert result.trace.epochs[-1] < plain.trace.epochs[-1] / 2
+
+
+def add_the_tail(team):
+    X, y = text_rows(500, 20_000, 30)
+    own = np.arange(team.rank, 1500, team.size) // 3  # each rank has a copy of every row
+    tables = []
+    for lags in (False, True):
+        how = {"solver": "dual-cd", "l2": 2e-3, "max_delay": 0, "threads": 1}
+        solver = started_solver(X[own], y[own], team, **how)
+        solver._retreat.tail_lags = lags
+        tables.append(advance_to(solver, 2))
+        assert solver._retreat.tail_lags == lags and not solver._retreat.given_up
+        solver.engine.close()
+    np.testing.assert_allclose(*tables, atol=1e-12)
+
+
+def test_a_tail_that_is_just_added_takes_the_course_of_one_that_may_lag():
+    on_ranks(add_the_tail, ranks=3)
