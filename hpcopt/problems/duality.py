@@ -37,6 +37,18 @@ def dual_bound(
     Unpenalised weights may take some rounds of `iterations`, each of two passes.
     """
     bound = _bound(problem, slopes, correlation, evaluation, iterations)
+    return _or_freed(problem, bound, slopes, evaluation, iterations)
+
+
+def ridge_bound(problem: Terms, slopes: Array, own_weights: Array) -> float:
+    """The same under an L2 penalty on all weights and no other, from −correlation/l2, where g* equals g."""
+    bound = _from_terms(
+        problem, slopes, _mean_conjugate(problem, slopes), over_features(problem, penalty_value, own_weights)
+    )
+    return _or_freed(problem, bound, slopes, None, ITERATIONS)
+
+
+def _or_freed(problem: Terms, bound: float, slopes: Array, evaluation: Evaluation | None, iterations: int) -> float:
     freed = without_faint_penalties(problem)
     return bound if freed is None else max(bound, _bound(freed, slopes, None, evaluation, iterations))
 
@@ -66,10 +78,13 @@ def _bound(
         loss_term = _mean_custom_conjugate(problem, evaluation, factors)
     else:
         loss_term = _mean_conjugate(problem, slopes)
+    return _from_terms(problem, slopes, loss_term, over_features(problem, penalty_conjugate, correlation)) - doubt
+
+
+def _from_terms(problem: Terms, slopes: Array, loss_term: float, penalty_term: float) -> float:
     if problem.design.has_offsets:
         loss_term -= problem.design.mean(slopes[:, 0] * problem.design.rows.offsets)
-    penalty_term = over_features(problem, penalty_conjugate, correlation)
-    return -loss_term - penalty_term - doubt - _ROUNDING * (abs(loss_term) + abs(penalty_term))
+    return -loss_term - penalty_term - _ROUNDING * (abs(loss_term) + abs(penalty_term))
 
 
 def penalty_gap(problem: Terms, weights: Array, gradient: Array) -> float:

@@ -16,7 +16,7 @@ from hpcopt.problems.design import Design, normalised_weights
 from hpcopt.problems.duality import dual_bound, weightless_classes
 from hpcopt.problems.loss import LossFunction, over_rows
 from hpcopt.problems.penalty import CUSTOM, Penalty, penalty_change, penalty_value, prox
-from hpcopt.problems.products import evaluate_rows
+from hpcopt.problems.products import BLOCK_ROWS, evaluate_rows, total_loss
 from hpcopt.problems.rounding import error_and_zero, rough_error, steepness
 from hpcopt.problems.spectrum import Spectrum
 from hpcopt.problems.terms import Evaluation, over_features
@@ -87,8 +87,7 @@ class LinearProblem(Problem):
         """Pass once over all ranks' rows. `weights` is contiguous, (d, classes)."""
         design = self.design
         margins, slopes = np.empty((2, design.rows.targets.size, self.classes))
-        # Every run begins at zero, where the margins need no pass over the matrix.
-        used = weights if weights[:64].any() or weights.any() else weights[:0]
+        used = _unless_zero(weights)
 
         def visit(sums: View | None, first: int, last: int) -> float:
             return self._evaluate_rows(used, sums, first, last, margins, slopes)
@@ -120,16 +119,27 @@ class LinearProblem(Problem):
         return total
 
     def objective(self, weights: Array, evaluation: Evaluation | None = None) -> float:
-        loss = (evaluation or self.evaluate(weights, gradient=False)).value
+        if evaluation:
+            loss = evaluation.value
+        else:
+            used = _unless_zero(weights)
+            own = sum(self.design.map(lambda first, last: self._total_loss(used, first, last)))
+            loss = self.design.team.combined(own) / self.design.n
         return loss + over_features(self, penalty_value, weights)
+
+    def _total_loss(self, weights: Array, first: int, last: int) -> float:
+        if self.design.dense is not None:
+            margins, slopes = np.empty((2, last, self.classes))
+            return self._evaluate_rows(weights, None, first, last, margins, slopes)
+        point, (margins, slopes) = new_view(weights, weights, self.classes), np.empty((2, BLOCK_ROWS, self.classes))
+        return total_loss(self.design.rows, self.loss.loop("evaluate"), point, first, last, margins, slopes)
 
     def sampled_objective(self, weights: Array) -> float:
         """Return a guess at the objective, from a few short runs of each rank's rows."""
-        rows, own = self.design.rows, self.design.rows.targets.size
-        (margins, slopes), sums = np.empty((2, own, self.classes)), np.zeros(2)
+        rows, own, sums = self.design.rows, self.design.rows.targets.size, np.zeros(2)
         for first in range(0, own, max(-(-own // _SAMPLED_RUNS), _SAMPLED_ROWS)):
             last = min(first + _SAMPLED_ROWS, own)
-            sums[0] += self._evaluate_rows(weights, None, first, last, margins, slopes)
+            sums[0] += self._total_loss(weights, first, last)
             sums[1] += rows.weights[first:last].sum()
         loss, mass = self.design.team.reduce(sums)
         return float(loss / (mass or 1.0)) + over_features(self, penalty_value, weights)
@@ -194,3 +204,8 @@ class LinearProblem(Problem):
 
     def describe(self) -> dict[str, Any]:
         return self._description
+
+
+def _unless_zero(weights: Array) -> Array:
+    """Every run begins at zero, where the margins need no pass over the matrix."""
+    return weights if weights[:64].any() or weights.any() else weights[:0]

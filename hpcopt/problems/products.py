@@ -64,6 +64,26 @@ def evaluate_rows(
 
 
 @kernel
+def total_loss(rows: Rows, loss: LossCall, point: View, first: int, last: int, margins: Array, slopes: Array) -> float:
+    """The same without a gradient. The margins and slopes are room for one block."""
+    total = 0.0
+    for start in range(first, last, BLOCK_ROWS):
+        end = min(start + BLOCK_ROWS, last)
+        block = Rows(
+            rows.bounds[2 * start :],
+            rows.indices,
+            rows.values,
+            rows.targets[start:],
+            rows.weights[start:],
+            rows.offsets[start:],
+        )
+        if not point.hot.size:
+            margins.fill(0.0)
+        total += evaluate_rows(block, loss, point, point, False, 0, end - start, margins, slopes)
+    return total
+
+
+@kernel
 def add_squares(rows: Rows, sums: View, first: int, last: int, factors: Array) -> None:
     for i in range(first, last):
         prefetch_state(rows, sums, i + 2)

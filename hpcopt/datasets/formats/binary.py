@@ -11,7 +11,7 @@ from hpcopt.datasets.coding.words import spans_of
 from hpcopt.datasets.fault import Fault
 from hpcopt.datasets.source import Batch, Source
 
-_BATCH_ENTRIES, _BATCH_ROWS = 1 << 18, 1 << 16
+_BATCH_ENTRIES, _BATCH_ROWS = 1 << 17, 1 << 15
 
 
 class Stored(NamedTuple):

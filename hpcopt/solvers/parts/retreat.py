@@ -26,7 +26,7 @@ _BEYOND = 0.04  # the next pass gains from going half as far again, up to this
 _PAST_THE_DUAL = 0.1
 _SAMPLED_SHARE, _SAMPLED_ROWS, _LEAST_ON_A_RANK = 1 / 32, (512, 2048), 32
 _LEAST_OF_TWO = 0.02  # passes whose retreats add up to less are slow for another reason
-_THREAD_NUMBERS = 1 << 17
+_THREAD_NUMBERS, _THREAD_ENTRIES = 1 << 17, 1 << 16
 _MARKED, _WAY, _GAP, _GIVEN_UP = range(4)
 
 
@@ -125,7 +125,8 @@ class Retreat:
         Under lag the dual's own peak would stall the weights, and the one that their margins show can stall the sum.
         """
         design, loss, sample, now, then = self._design, self._problem.loss, self._sample, self._current, self.marks
-        margins = tuple(sample_margins(design, weights_of(end.table), sample.rows) for end in (now, then))
+        team = design.team if sample.rows.size * design.entries > _THREAD_ENTRIES * design.n else Team()
+        margins = tuple(team.map(lambda end: sample_margins(design, weights_of(end.table), sample.rows), (now, then)))
         sums = np.zeros(11)
         _along_line(loss.loop("evaluate"), loss.loop("conjugate"), sample, (now.slopes, then.slopes), margins, sums)
         if then.lag.size and not design.team.rank:  # the stiff features have nearly all of it

@@ -19,7 +19,7 @@ from hpcopt.arrays import Array
 from hpcopt.errors import InputError
 from hpcopt.kernels.rows import GAP_SEEN
 from hpcopt.problems.base import Certificate
-from hpcopt.problems.duality import dual_bound
+from hpcopt.problems.duality import dual_bound, ridge_bound
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty, prox
 from hpcopt.solvers.base import Names
@@ -357,9 +357,11 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return table if self._shrinkage.smooth else prox(self._shrinkage, table, 1.0)
 
     def certify(self, weights: Array) -> Certificate:
-        objective = self.problem.objective(weights)
+        objective, penalty = self.problem.objective(weights), self.problem.penalty
+        sums = self.table + self.lag if self.lagging and self.epochs else self.table
+        if penalty.smooth and not (penalty.free or penalty.uneven or self._catalyst.active):
+            return Certificate(objective, ridge_bound(self.problem, self.slopes, sums if self.epochs else weights))
         if self.epochs:
-            sums = self.table + self.lag if self.lagging else self.table
             correlation = (sums - self.pull if self._catalyst.active else sums) * -self._eased.penalty.l2
         else:
             correlation = np.zeros(self.table.shape)
