@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.fours import vector_of
 from hpcopt.kernels.intrinsics import int32
 from hpcopt.kernels.jit import cgutils, intrinsic, ir, types
 
@@ -37,8 +38,8 @@ def partition_fours(typing: Any, source: Any, size: Any, hot: Any, indices: Any,
         with cgutils.for_range_slice(builder, long(0), length, long(4)) as (at, _):
             builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], True)
             olds = [_load(builder, old_indices, builder.add(at, long(lane))) for lane in range(4)]
-            new = _vector(builder, [_load(builder, numbers, builder.zext(old, long)) for old in olds])
-            is_hot = builder.icmp_unsigned("<", new, _vector(builder, [limit] * 4))
+            new = vector_of(builder, [_load(builder, numbers, builder.zext(old, long)) for old in olds])
+            is_hot = builder.icmp_unsigned("<", new, vector_of(builder, [limit] * 4))
             lanes, first = builder.zext(builder.bitcast(is_hot, ir.IntType(4)), long), builder.load(front)
             last = builder.add(first, builder.sub(builder.sub(length, at), long(4)))
             moved = [(arguments[3], new)]
@@ -69,13 +70,6 @@ def _four_at(builder: Any, pointer: Any, at: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [at]), ir.VectorType(pointer.type.pointee, 4).as_pointer())
 
 
-def _vector(builder: Any, items: list[Any]) -> Any:
-    vector = ir.VectorType(items[0].type, len(items))(ir.Undefined)
-    for lane, item in enumerate(items):
-        vector = builder.insert_element(vector, item, int32(lane))
-    return vector
-
-
 def _converted(builder: Any, four: Any, kind: Any) -> Any:
     convert = builder.fpext if kind == ir.DoubleType() else builder.fptrunc
     return four if four.type.element == kind else convert(four, ir.VectorType(kind, 4))
@@ -94,7 +88,7 @@ def _arranged(context: Any, builder: Any, four: Any, lanes: Any) -> Any:
         moved = builder.call(cgutils.get_or_insert_function(builder.module, kind, _PERMUTATIONS[count]), [words, order])
     else:
         places = [builder.extract_element(order, int32(lane)) for lane in range(count)]
-        moved = _vector(builder, [builder.extract_element(words, place) for place in places])
+        moved = vector_of(builder, [builder.extract_element(words, place) for place in places])
     return builder.bitcast(moved, four.type)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.fours import add_products, four_indices, new_sums, plus_products
 from hpcopt.kernels.intrinsics import add_scaled, atomic_add, keep_loop_plain, pointer_to, prefetch, prefetch_to_write
 from hpcopt.kernels.jit import inline, intrinsic, types
 
@@ -21,7 +22,6 @@ CACHED_NUMBERS = 1 << 17
 # Unsigned positions spare every access the test for a negative index.
 _U1, _U2, _U3, _U4 = np.arange(1, 5, dtype=np.uint64)
 _Four = tuple[float, float, float, float]
-_ZEROS = (0.0, 0.0, 0.0, 0.0)
 _COUNTED = np.tri(4)  # which of `last_entries` are no repeats
 NO_OFFSETS = np.empty(0)
 
@@ -83,43 +83,41 @@ def add(table: Array, j: int, column: int, amount: float, atomic: bool) -> None:
 @inline
 def dot(rows: Rows, view: View, i: int, column: int) -> float:
     """Return row i times one column of the state."""
-    a = b = c = d = 0.0
+    total = 0.0
     for part in (HOT, COLD):
         table, first, last, _ = segment(rows, view, i, part)
-        a, b, c, d = _add_products(pointer_to(table, (0, column)), table.shape[1], rows, first, last, (a, b, c, d))
-    return (a + b) + (c + d)
+        total += dot_entries(table, column, rows, first, last)
+    return total
 
 
 @inline
 def dot_entries(table: Array, column: int, rows: Rows, first: Any, last: int) -> float:
     """Return the entries from the unsigned position `first` to `last` times one column of a table."""
-    a, b, c, d = _add_products(pointer_to(table, (0, column)), table.shape[1], rows, first, last, _ZEROS)
-    return (a + b) + (c + d)
+    return _dot(pointer_to(table, (0, column)), table.shape[1], rows, first, last)
 
 
 @inline
 def dot_vector(vector: Array, rows: Entries, first: Any, last: int) -> float:
     """The same with the vector behind a pointer."""
-    a, b, c, d = _add_products(vector, 1, rows, first, last, _ZEROS)
-    return (a + b) + (c + d)
+    return _dot(vector, 1, rows, first, last)
 
 
 @inline
-def _add_products(state: Array, stride: int, rows: Entries, p: Any, last: int, sums: _Four) -> _Four:
+def _dot(state: Array, stride: int, rows: Entries, p: Any, last: int) -> float:
     """There are four sums, so that one addition need not wait for the last."""
-    a, b, c, d = sums
+    sums = new_sums()
     while p + _U4 < last:
         keep_loop_plain()
-        j, values = four_at(rows.indices, p), four_values(rows, p)
-        a, b = a + values[0] * state[j[0] * stride], b + values[1] * state[j[1] * stride]
-        c, d = c + values[2] * state[j[2] * stride], d + values[3] * state[j[3] * stride]
+        w, x, y, z = four_indices(rows.indices, p)
+        add_products(sums, (state[w * stride], state[x * stride], state[y * stride], state[z * stride]), rows.values, p)
         p += _U4
+    a, b, c, d = sums[0], sums[1], sums[2], sums[3]
     if p < last:
         (j, values), final = last_entries(rows, p, last), np.uint64(last) - p - _U1
         a, b = a + values[0] * state[j[0] * stride], b + values[1] * _COUNTED[final, 1] * state[j[1] * stride]
         c += values[2] * _COUNTED[final, 2] * state[j[2] * stride]
         d += values[3] * _COUNTED[final, 3] * state[j[3] * stride]
-    return a, b, c, d
+    return (a + b) + (c + d)
 
 
 @inline
@@ -136,15 +134,16 @@ def add_segment(rows: Rows, view: View, i: int, part: int, column: int, scale: f
 @inline
 def add_entries(vector: Array, rows: Entries, p: Any, last: int, scale: float) -> None:
     """Add scale times the entries from p to `last`, all of one row, to the vector behind a pointer."""
+    scales = scale, scale, scale, scale
     # Many processors let no load pass a store whose address is unknown, so indices are read ahead of the stores.
     while p + _U4 + _U4 < last:
         keep_loop_plain()
-        early, late = four_at(rows.indices, p), four_at(rows.indices, p + _U4)
-        add_four(vector, early, scale, four_values(rows, p))
-        add_four(vector, late, scale, four_values(rows, p + _U4))
+        early, late = four_indices(rows.indices, p), four_indices(rows.indices, p + _U4)
+        add_next_four(vector, early, scales, rows, p)
+        add_next_four(vector, late, scales, rows, p + _U4)
         p += _U4 + _U4
     if p + _U4 < last:
-        add_four(vector, four_at(rows.indices, p), scale, four_values(rows, p))
+        add_next_four(vector, four_indices(rows.indices, p), scales, rows, p)
         p += _U4
     if p < last:
         j, values = last_entries(rows, p, last)
@@ -184,6 +183,14 @@ def value_at(typing: Any, values: Any, p: Any) -> Any:
 def four_at(array: Array, p: Any) -> tuple[Any, Any, Any, Any]:
     """Return four entries from the unsigned position p."""
     return array[p], array[p + _U1], array[p + _U2], array[p + _U3]
+
+
+@inline
+def add_next_four(state: Array, at: tuple[int, ...], factors: _Four, rows: Entries, p: Any) -> None:
+    """Add the four values from p, each times its factor."""
+    a, b, c, d = at
+    old = state[a], state[b], state[c], state[d]
+    state[a], state[b], state[c], state[d] = plus_products(old, factors, rows.values, p)
 
 
 @inline

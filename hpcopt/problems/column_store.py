@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.kernels.fours import four_indices
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import inline, kernel, struct
 from hpcopt.kernels.pairs import add_pairs
-from hpcopt.kernels.rows import Rows, add_entries, add_four, dot_vector, four_at, four_values, last_entries, value_at
+from hpcopt.kernels.rows import Rows, add_entries, add_four, add_next_four, dot_vector, last_entries, value_at
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.design import Design
 from hpcopt.problems.renumber import room_for, row_ranges
@@ -53,7 +54,9 @@ class Columns(NamedTuple):
             return
         while p + _U4 < end:
             keep_loop_plain()
-            _add_four_products(vector, scale, factors, four_at(self.indices, p), four_values(self, p))
+            a, b, c, d = at = four_indices(self.indices, p)
+            scaled = scale * factors[a], scale * factors[b], scale * factors[c], scale * factors[d]
+            add_next_four(vector, at, scaled, self, p)
             p += _U4
         if p < end:
             _add_four_products(vector, scale, factors, *last_entries(self, p, end))

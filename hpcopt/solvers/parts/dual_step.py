@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import threshold
+from hpcopt.kernels.fours import add_products, four_indices, new_sums
 from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import inline, struct
 from hpcopt.kernels.rows import (
@@ -22,8 +23,6 @@ from hpcopt.kernels.rows import (
     add_offset,
     add_to_classes,
     dot_vector,
-    four_at,
-    four_values,
     load_margins,
     prefetch_entries,
     prefetch_numbers,
@@ -213,17 +212,18 @@ def _lines(scratch: Array, thread: int) -> tuple[Any, Any, Any, Any]:
 @inline
 def _dot_either(tables: _Tables, how: _Shrinkage | None, rows: Rows, p: Any, end: Any) -> float:
     """Choosing a table for each entry costs less than the mispredicted end of a second loop."""
-    a = b = c = d = 0.0
+    sums = new_sums()
     while p + np.uint64(4) <= end:
         keep_loop_plain()
-        j, values = four_at(rows.indices, p), four_values(rows, p)
-        a, b = a + values[0] * _weight(tables, how, j[0]), b + values[1] * _weight(tables, how, j[1])
-        c, d = c + values[2] * _weight(tables, how, j[2]), d + values[3] * _weight(tables, how, j[3])
+        j = four_indices(rows.indices, p)
+        a, b = _weight(tables, how, j[0]), _weight(tables, how, j[1])
+        add_products(sums, (a, b, _weight(tables, how, j[2]), _weight(tables, how, j[3])), rows.values, p)
         p += np.uint64(4)
+    total = (sums[0] + sums[1]) + (sums[2] + sums[3])
     for q in range(p, end):
         keep_loop_plain()
-        a += value_at(rows.values, q) * _weight(tables, how, rows.indices[q])
-    return (a + b) + (c + d)
+        total += value_at(rows.values, q) * _weight(tables, how, rows.indices[q])
+    return total
 
 
 @inline
