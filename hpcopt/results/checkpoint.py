@@ -55,8 +55,8 @@ class Checkpoint(SharedFile):
         absent = set(solver.later_state) - set(stored)
         for kind, wanted in (("feature", places), ("owned", layout.owned(places))):
             for name in solver.state_names(kind):
-                if name not in absent:
-                    getattr(solver, name)[...] = self.rows(f"feature_state/{name}", wanted)
+                if name not in absent and (rows := self.rows(f"feature_state/{name}", wanted)).size:
+                    getattr(solver, name)[...] = rows
         for name in (name for name in solver.state_names("row") if name not in absent):
             getattr(solver, name)[...] = self.rows(f"row_state/{name}", design.row_ids)
         for name in (name for name in solver.state_names("other") if name not in absent):

@@ -9,7 +9,7 @@ from hpcopt.errors import InputError
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.solvers.catalog import SOLVERS, find_solver, objection
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import may_accelerate
+from hpcopt.solvers.parts.catalyst import may_accelerate
 from hpcopt.solvers.spec import SolverSpec
 
 _ROW_VECTORS = 8

@@ -1,8 +1,9 @@
-"""Acceleration for dual ascent on tall data under a weak penalty (Shalev-Shwartz and Zhang; Lin, Mairal and Harchaoui).
+"""Acceleration for dual ascent under a weak penalty (Shalev-Shwartz and Zhang; Lin, Mairal and Harchaoui).
 
 The passes work on the objective plus κ/2·‖w − y‖², which is easy. Between them the point y moves to the latest weights
 and on, with momentum. For a row's step that is only a stronger L2 penalty, and a constant `pull` in its state.
-On wide data a pass leaves too much of the error for momentum, but without an L2 penalty the passes need κ anyway.
+Wide rows that differ much need none. So on wide data it begins only once plain passes prove slow, or if there is no L2
+penalty and they need κ anyway.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.solvers.parts.dual_tuning import hardness_of, may_accelerate
+from hpcopt.solvers.parts.dual_tuning import hardness_of, is_tall
 
 
 class _Easing(NamedTuple):
@@ -29,7 +30,18 @@ _IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0), _Easing(5.0, 1.2,
 _HARDNESS_OF_L1 = 1e4  # the epochs hardly depend on it
 _LONG_RUN = 4.0  # moves, over the square root of the share
 _RISE, _MOST_SETBACKS = 10.0, 6  # momentum makes the gap swing by less
+# Plain passes are the slower if the gap's logarithm falls by less than this over √h in each of so many epochs.
+_SLOW, _WATCHED_EPOCHS = 1.4, 4.0
 _SHARE, _STREAK, _GAP, _LEAST_GAP, _SETBACKS = range(5)
+_EPOCHS_THEN, _GAP_THEN = _STREAK, _LEAST_GAP  # until it starts
+
+
+def may_accelerate(problem: LinearProblem) -> bool:
+    return hardness_of(problem) > _easing_of(problem).least
+
+
+def _easing_of(problem: LinearProblem) -> _Easing:
+    return _IF_SMOOTH if problem.loss.smooth else _AT_A_CORNER
 
 
 class Catalyst:
@@ -41,9 +53,10 @@ class Catalyst:
         # Momentum and κ are chosen as for a faint L2 penalty, which the pull then cancels.
         faint = problem.loss.curvature * design.mean_squared_norm / (_HARDNESS_OF_L1 * design.n) or problem.penalty.l1
         self._problem = problem.variant(penalty=problem.penalty._replace(l2=faint)) if self._needed else problem
-        self._agreed, self._easing = design.team.agreed, _IF_SMOOTH if problem.loss.smooth else _AT_A_CORNER
-        self._suited = may_accelerate(problem)
-        self.pull, self.previous = np.zeros((2, design.d, problem.classes * self._suited))
+        self._agreed, self._easing = design.team.agreed, _easing_of(problem)
+        # Between two moves. On wide data one leaves an error that momentum would keep alive.
+        self.passes = 2 if problem.loss.smooth and not is_tall(problem) else 1
+        self.pull, self.previous = np.zeros((2, design.d, problem.classes * may_accelerate(problem)))
         self.momentum = np.array([1.0, 0.0, 0.0, math.inf, 0.0])
 
     @property
@@ -66,13 +79,26 @@ class Catalyst:
         return int(self.momentum[_SETBACKS])
 
     def is_worthwhile(self) -> bool:
-        return self._suited and self._agreed(hardness_of(self._problem)) > self._easing.least
+        return may_accelerate(self._problem)
 
-    def start(self, weights: Array | None, reach: float) -> None:
-        """`reach` is the hardness that the passes between two moves can master, over one plain pass's."""
+    def is_wanted_at_once(self) -> bool:
+        return self.is_worthwhile() and (self._needed or is_tall(self._problem))
+
+    def is_wanted_after(self, epochs: float, gap: float) -> bool:
+        """Hear the rows' gap in a plain pass, and say whether the last few were slow."""
+        then, earlier = self.momentum[[_EPOCHS_THEN, _GAP_THEN]].tolist()
+        if self.active or epochs < then + _WATCHED_EPOCHS or not (self._problem.loss.smooth and self.is_worthwhile()):
+            return False
+        self.momentum[[_EPOCHS_THEN, _GAP_THEN]] = epochs, gap
+        least_fall = _SLOW * (epochs - then) / math.sqrt(hardness_of(self._problem))
+        return self._agreed(gap > earlier * math.exp(-least_fall)) > 0
+
+    def start(self, weights: Array | None, reach: float, lagging: bool = False) -> None:
+        """`reach` is the hardness that the passes between two moves can master, over that of plain `passes`."""
         easing, hardness = self._easing, self._agreed(hardness_of(self._problem))
         left = min(easing.factor * hardness**easing.power * reach, easing.most * min(reach, 1.0))
-        self.momentum[_SHARE] = left / hardness
+        left *= 1 if lagging else self.passes
+        self.momentum[[_SHARE, _STREAK, _LEAST_GAP]] = min(left / hardness, 1.0), 0.0, math.inf
         self.previous[:] = 0.0 if weights is None else weights
         self.pull[:] = self._pull_of(self.previous)
 

@@ -73,11 +73,6 @@ def is_tall(problem: LinearProblem) -> bool:
     return problem.design.n > 3 * problem.design.layout.features
 
 
-def may_accelerate(problem: LinearProblem) -> bool:
-    """Momentum pays on tall data only, but without an L2 penalty the passes need the one that comes with it."""
-    return problem.penalty.l2 == 0 or is_tall(problem)
-
-
 def _most_removed(delay: float) -> float:
     """Return the share of an error whose removal, so many rounds late, oscillates for ever (Levin and May)."""
     return 2 * math.sin(math.pi / (4 * delay + 2))

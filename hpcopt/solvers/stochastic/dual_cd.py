@@ -6,7 +6,7 @@ penalised around a moving `parts.centre`.
 
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
 A lone rank does the same on many threads, and once it is seen to be slow, if a few frequent features are the cause.
-On tall data a weak penalty is strengthened, as `parts.catalyst` describes. Easy passes end with a `parts.retreat`.
+A weak penalty is strengthened, as `parts.catalyst` describes. Easy passes end with a `parts.retreat`.
 """
 
 import math
@@ -38,9 +38,11 @@ from hpcopt.solvers.parts.dual_tuning import (
     hardness_of,
     has_dense_block,
     is_crowded,
+    is_tall,
     relaxation,
     threads_need_lag,
 )
+from hpcopt.solvers.parts.gap_guess import SLOW, GapGuess
 from hpcopt.solvers.parts.retreat import DualState, Retreat
 from hpcopt.solvers.parts.row_solver import Runs, StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled
@@ -51,15 +53,8 @@ _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
 _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _EASY = 4.0  # above this hardness, passes fall short more than they overshoot
 _SLOW_TO_RETREAT = 0.4
-_SLOW = 0.5  # a pass that leaves more of the gap than this is slower than one with lagging weights
 _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
 _REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
-_SAFELY, _SAFELY_IF_SAMPLED = 1.45, 1.15  # within a pass, the gap runs up to this far above its estimated trend
-_SAMPLING_ERROR = 1.2
-_QUICK, _WITHIN_PASS = 0.14, 0.17  # the pace of a quick pass, and about that before its retreat
-_STEADY_PASSES = 4  # the first ones' pace says little about the next
-_MOST_SLOWING = 1.25  # a pass leaves a little more of the gap than the last did, up to this many times
-_LAST_MOVES = 1.3  # the weights' moves after a row was seen add to its gap, unless a dense block damps them
 # Runs of long rows are a sixth slower if they take turns row by row. Others would pay for longer turns in epochs.
 _TURN, _LONG_ROW, _ROWS_FOR_TURNS = 4, 24, 2048
 _MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no epochs, and memory streams better
@@ -121,13 +116,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         """The rows that are penalised around `centre`: an intercept's, unless acceleration holds it."""
         return 0 if self._catalyst.active else self.design.first_penalised
 
-    @property
-    def _plain(self) -> bool:
-        return self.problem.loss.smooth and not self._catalyst.active
-
     @cached_property
     def _easy(self) -> bool:
-        return self._plain and self.design.team.agreed(hardness_of(self.problem)) < _EASY
+        return self.problem.loss.smooth and not self._catalyst.active and hardness_of(self.problem) < _EASY
 
     @property
     def _between_passes(self) -> bool:
@@ -147,7 +138,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return Runs(_LONG_RUN / turn if many else super().runs(rows).longest, turn=turn)
 
     def start(self, weights: Array | None) -> None:
-        if self._catalyst.is_worthwhile():
+        if self._catalyst.is_wanted_at_once():
             self._accelerate(weights)
         if weights is None:
             return
@@ -178,10 +169,28 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         # At a corner, whole passes are too rough for momentum without the short ones, and so are a dense block's moves.
         if self.problem.loss.smooth or (self._settling and not blocked):
             gain = 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers)
-            self._catalyst.start(weights, _REACH_OF_BLOCK if blocked else 1 / gain)
+            self._catalyst.start(weights, _REACH_OF_BLOCK if blocked else 1 / gain, self.lagging)
+
+    def _accelerate_from_here(self) -> None:
+        """The slopes and the weights stay as they are, and the state takes the scale of the new penalty."""
+        centred = self._centred
+        self._accelerate(self._used_weights())
+        if not self._catalyst.active:
+            return
+        self.table[:centred] -= self.centre
+        self.table *= self._catalyst.share
+        self.table += self.pull
+        self.lag *= self._catalyst.share
+        self._retreat.give_up()
+        for name in ("_eased", "_shrinkage", "_easy", "_tuning"):
+            vars(self).pop(name, None)
+        self._sharing, self.least_gap, self.lag_gap = None, math.inf, 0.0
+        if self.lagging:
+            self._tune_afresh()
 
     def idle_state(self) -> Names:
-        return ("marked_table", "marked_slopes") if self._between_passes or not self._retreat.marked else ()
+        marks = ("marked_table", "marked_slopes") if self._between_passes or not self._retreat.marked else ()
+        return marks + (() if self._catalyst.active else ("pull", "previous"))
 
     def resume(self) -> None:
         if self._between_passes or self.lagging or self._must_lag:  # the mark was not stored, or not its lag
@@ -217,13 +226,15 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             return
         if self.lagging:
             self._review()
+        if self._catalyst.is_wanted_after(self.epochs, self.seen_gaps[2]):
+            self._accelerate_from_here()
         if accelerated := self._catalyst.active:
             self._catalyst.measure(self._used_weights(), self.lag if self.lagging else None)
         if totals is None and (self.lagging or (self.engine.workers > 1 and not self.caution)):
             self._guard()
-        slow = totals is None and self.seen_gaps[2] > _SLOW * self.seen_gaps[1] and self.position > 1
-        # The hinge's passes are mostly short, and each would need all its exchanges.
-        worthwhile = not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES
+        slow = totals is None and self.seen_gaps[2] > SLOW * self.seen_gaps[1] and self.position > 1
+        # On wide data rare features set the pace. The hinge's many short passes would each need all their exchanges.
+        worthwhile = is_tall(self.problem) and (not self.last_margins.size or self.design.entries > BLOCKED_ENTRIES)
         if slow and worthwhile and not (accelerated or self.lagging) and self._tuning.dense:
             self.centre_history[:] = 0  # so that the centre moves just to the intercept
             self._follow_intercept()
@@ -248,7 +259,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     def _move_on(self) -> None:
         catalyst, weights = self._catalyst, self._used_weights()
         if not self.lagging:
-            self.table += catalyst.move(weights, self.seen_gaps[1])
+            if self.position % catalyst.passes == 0:
+                self.table += catalyst.move(weights, self.seen_gaps[1])
         elif self.position % _PASSES_A_MOVE == 0 and catalyst.is_due(weights, self.lag):
             # Lagging weights stray from the span of the rows, and y would keep them there. So it follows v.
             hot, sums, owner = self.design.buffering.hot, self.table.copy(), not self.design.team.rank
@@ -368,36 +380,16 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return Certificate(objective, dual_bound(self.problem, self.slopes, correlation))
 
     def estimated_gap(self) -> float:
-        earlier, latest = self.seen_gaps[:2]
-        if not earlier > 0:
-            return math.inf
-        if self._sampled:
-            return (_SAMPLING_ERROR * self._retreat.gap + self.lag_gap) * _WITHIN_PASS ** (self.position % 1)
-        seen = float(latest * min(self._pace**0.9, _MOST_SLOWING * self._pace))
-        if self._catalyst.active:
-            return seen + self._catalyst.gap
-        seen += self.lag_gap
-        damped = self.lagging and self._tuning.dense
-        return seen * self._pace ** (self.position % 1) * (1.0 if damped else _LAST_MOVES)
+        return self._guess().gap()
 
     def epochs_until(self, gap: float) -> float:
-        sampled = self._sampled
-        gap /= _SAFELY_IF_SAMPLED if sampled else _SAFELY
-        steady = sampled or (self._plain and self.position >= _STEADY_PASSES)
-        if not (steady and 0 < self._pace < _SLOW and 0 < gap < self.estimated_gap()):
-            return math.inf
-        return math.log(gap / self.estimated_gap(), _WITHIN_PASS if sampled else self._pace)
+        return self._guess().epochs_until(gap)
 
-    @property
-    def _sampled(self) -> bool:
-        """Whether the retreat's sample tells the gap. Where passes are slower, a few rows may hold most of it."""
-        return self._retreat.gap > 0 and self._pace < _QUICK
-
-    @property
-    def _pace(self) -> float:
-        """The share of the gap that the last pass left."""
-        earlier, latest = self.seen_gaps[:2]
-        return float(min(latest / earlier, 1.0)) if earlier > 0 else 1.0
+    def _guess(self) -> GapGuess:
+        (earlier, latest, _), accelerated = self.seen_gaps.tolist(), self._catalyst.active
+        gaps = earlier, latest, self._retreat.gap, self._catalyst.gap if accelerated else self.lag_gap
+        damped = self.lagging and earlier > 0 and self._tuning.dense
+        return GapGuess(self.position, *gaps, self.problem.loss.smooth, accelerated, damped)
 
     def trace_columns(self) -> dict[str, float]:
         return super().trace_columns() if self.options.out is not None else {}

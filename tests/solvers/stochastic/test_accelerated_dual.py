@@ -1,7 +1,10 @@
-"""On tall data under a weak penalty, dual ascent is accelerated: on one rank, on threads and on several ranks."""
+"""Under a weak penalty, dual ascent is accelerated: on one rank, on threads and on several ranks."""
+
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
 
@@ -9,8 +12,16 @@ from hpcopt import load
 from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.team import Team
 from tests.support import launch
-from tests.support.problems import assert_certified, cvxpy_optimum, make_data, objective, one_hot, quiet_solve
-from tests.support.stepping import advance_to, dense_rows, started_solver
+from tests.support.problems import (
+    assert_certified,
+    cvxpy_optimum,
+    make_data,
+    objective,
+    one_hot,
+    quiet_solve,
+    text_rows,
+)
+from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
 
 WEAK = 0.02  # l2·n, at which plain dual ascent needs several hundred epochs on these rows
 
@@ -148,3 +159,66 @@ def test_an_accelerated_run_moves_between_numbers_of_ranks(l1, l2, tmp_path):
         optimum = reference(X, y, "logistic", 0, True)
     assert result.status == "converged" and result.attributes["solver_settings"]["accelerated"]
     assert_certified(result, X, y, optimum, 1e-7, l1=l1, l2=l2)
+
+
+def clicks(rows=3000):
+    """One-hot rows with more features than rows, of which many hold frequent ones only."""
+    rng, levels = np.random.default_rng(0), np.geomspace(3, 1e5, 12).astype(int)
+    columns = rng.zipf(1.25, (rows, 12)) % levels + np.cumsum(levels) - levels
+    X = scipy.sparse.csr_matrix((np.ones(columns.size), columns.ravel(), 12 * np.arange(rows + 1)))
+    X = X[:, np.unique(columns)]
+    return X, np.where(X @ rng.standard_normal(X.shape[1]) / 2 > rng.logistic(size=rows), 1.0, -1.0)
+
+
+def speed_up_slow_passes(team):
+    (X, y), own = clicks(), slice(team.rank, None, team.size)
+    for intercept in (False, True):
+        problem = {"loss": "squared", "l2": 0.1 / y.size, "intercept": intercept}
+        how = {"solver": "dual-cd", "threads": 1, "tol": 1e-6, "comm": team.comm if team.size > 1 else None}
+        result, exact = quiet_solve(X[own], y[own], **problem, **how), Ridge(0.1, fit_intercept=intercept, tol=1e-13)
+        assert result.status == "converged" and result.attributes["solver_settings"]["accelerated"]
+        assert_certified(
+            result, X, y, objective(X, y, exact.fit(X, y).coef_, exact.intercept_, **problem), 1e-6, **problem
+        )
+        with plain_dual_ascent:
+            plain = quiet_solve(X[own], y[own], max_epochs=2 * result.trace.epochs[-1], **problem, **how)
+        assert plain.status == "budget"
+
+
+def test_wide_data_is_accelerated_once_plain_passes_prove_slow():
+    assert clicks()[0].shape[1] > 3000
+    speed_up_slow_passes(Team())
+    launch.on_ranks(speed_up_slow_passes, ranks=2)
+
+
+def test_wide_rows_that_differ_much_are_not_accelerated():
+    result = quiet_solve(*text_rows(1000, 50_000, 100), solver="dual-cd", l2=1e-6, tol=1e-6, threads=1)
+    assert result.status == "converged" and not result.attributes["solver_settings"]["accelerated"]
+
+
+def keep_the_point(team):
+    (X, y), own = clicks(600), slice(team.rank, None, team.size)
+    solver = started_solver(X[own], y[own], team, solver="dual-cd", l1=1e-4, l2=1e-4, intercept=True, threads=1)
+    weights = advance_to(solver, 2)
+    solver._accelerate_from_here()
+    assert solver.report()["accelerated"]
+    np.testing.assert_allclose(solver.weights()[1:], weights[1:], atol=1e-12)
+    layout, l2 = solver.design.layout, 1e-4 / solver.momentum[0]
+    exact = solver.pull - layout.total(dense_rows(solver)[0].T @ solver.slopes) / (l2 * 600)
+    np.testing.assert_allclose(layout.owned(solver.table + solver.lag), layout.owned(exact), atol=1e-11)
+    solver.engine.close()
+
+
+def test_a_late_start_keeps_the_weights_and_the_sum_of_the_rows():
+    keep_the_point(Team())
+    launch.on_ranks(keep_the_point, ranks=3)
+
+
+@pytest.mark.parametrize("epochs", [9.5, 12, 13, 14.5])
+def test_a_run_resumes_bit_for_bit_around_a_late_start(epochs, tmp_path):
+    how = {"solver": "dual-cd", "loss": "squared", "l2": 2e-4, "intercept": True, "tol": 0, "threads": 1}
+    solve = partial(quiet_solve, *clicks(), record_every=0.5, **how)
+    solve(max_epochs=epochs, out=tmp_path / "run.h5")
+    parts = solve(max_epochs=30, out=tmp_path / "run.h5", resume=True)
+    assert parts.attributes["solver_settings"]["accelerated"]
+    assert parts.coef.tobytes() == solve(max_epochs=30).coef.tobytes()
