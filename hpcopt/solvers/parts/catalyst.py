@@ -24,14 +24,14 @@ class _Easing(NamedTuple):
     power: float
     most: float
     lag: float  # the most lag under which y moves, over its distance from the weights
+    slow: float  # plain passes are the slower if the gap's logarithm falls by less than this over √h in an epoch
 
 
-_IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0), _Easing(5.0, 1.2, 0.42, 32.0, 0.3)
+_IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0, 1.4), _Easing(5.0, 1.2, 0.42, 32.0, 0.3, 0.4)
 _HARDNESS_OF_L1 = 1e4  # the epochs hardly depend on it
 _LONG_RUN = 4.0  # moves, over the square root of the share
 _RISE, _MOST_SETBACKS = 10.0, 6  # momentum makes the gap swing by less
-# Plain passes are the slower if the gap's logarithm falls by less than this over √h in each of so many epochs.
-_SLOW, _WATCHED_EPOCHS = 1.4, 4.0
+_WATCHED_EPOCHS = 4.0
 _SHARE, _STREAK, _GAP, _LEAST_GAP, _SETBACKS = range(5)
 _EPOCHS_THEN, _GAP_THEN = _STREAK, _LEAST_GAP  # until it starts
 
@@ -87,10 +87,10 @@ class Catalyst:
     def is_wanted_after(self, epochs: float, gap: float) -> bool:
         """Hear the rows' gap in a plain pass, and say whether the last few were slow."""
         then, earlier = self.momentum[[_EPOCHS_THEN, _GAP_THEN]].tolist()
-        if self.active or epochs < then + _WATCHED_EPOCHS or not (self._problem.loss.smooth and self.is_worthwhile()):
+        if self.active or epochs < then + _WATCHED_EPOCHS or not self.is_worthwhile():
             return False
         self.momentum[[_EPOCHS_THEN, _GAP_THEN]] = epochs, gap
-        least_fall = _SLOW * (epochs - then) / math.sqrt(hardness_of(self._problem))
+        least_fall = self._easing.slow * (epochs - then) / math.sqrt(hardness_of(self._problem))
         return self._agreed(gap > earlier * math.exp(-least_fall)) > 0
 
     def start(self, weights: Array | None, reach: float, lagging: bool = False) -> None:
@@ -126,7 +126,8 @@ class Catalyst:
         self.momentum[_STREAK] = streak = 0 if uphill else self.momentum[_STREAK] + 1
         root = math.sqrt(self.share) * 2**self.setbacks
         # Where an intercept trades with features the curvature is below l2, which shows in a long run downhill.
-        flatter = self._first and not self.setbacks and streak * root > _LONG_RUN
+        # At a corner the rows' gaps follow the moves of y, which full momentum would keep up.
+        flatter = self._first and self._problem.loss.smooth and not self.setbacks and streak * root > _LONG_RUN
         carried = min(1.0 if flatter else max((1 - root) / (1 + root), 0.0), streak / (streak + 3))
         shift = self._pull_of(weights + carried * step) - self.pull
         self.previous[:] = weights

@@ -226,7 +226,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             return
         if self.lagging:
             self._review()
-        if self._catalyst.is_wanted_after(self.epochs, self.seen_gaps[2]):
+        watched = totals is None and (self.problem.loss.smooth or (self._settling and not self.lagging))
+        if watched and self._catalyst.is_wanted_after(self.epochs, self.seen_gaps[2]):
             self._accelerate_from_here()
         if accelerated := self._catalyst.active:
             self._catalyst.measure(self._used_weights(), self.lag if self.lagging else None)

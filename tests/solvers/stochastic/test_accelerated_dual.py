@@ -222,3 +222,16 @@ def test_a_run_resumes_bit_for_bit_around_a_late_start(epochs, tmp_path):
     parts = solve(max_epochs=30, out=tmp_path / "run.h5", resume=True)
     assert parts.attributes["solver_settings"]["accelerated"]
     assert parts.coef.tobytes() == solve(max_epochs=30).coef.tobytes()
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("data", [clicks, partial(one_hot, 1500, (3, 5, 12, 40, 300))], ids=["wide", "tall"])
+def test_momentum_speeds_the_hinge_with_an_intercept_too(data, intercept):
+    (X, y), problem = data(), {"loss": "hinge", "intercept": intercept}
+    problem["l2"] = X.nnz / y.size**2 / 40
+    solve = partial(quiet_solve, X, y, solver="dual-cd", threads=1, tol=1e-4, max_epochs=2000, **problem)
+    with plain_dual_ascent:
+        plain = solve()
+    result = solve()
+    assert result.trace.epochs[-1] < 0.8 * plain.trace.epochs[-1]
+    assert_certified(result, X, y, cvxpy_optimum(X, y, **problem), 1e-4, **problem)
