@@ -55,7 +55,10 @@ class Checkpoint(SharedFile):
         absent = set(solver.later_state) - set(stored)
         for kind, wanted in (("feature", places), ("owned", layout.owned(places))):
             for name in solver.state_names(kind):
-                if name not in absent and (rows := self.rows(f"feature_state/{name}", wanted)).size:
+                if name in absent:
+                    continue
+                rows = self.rows(f"feature_state/{name}", wanted)
+                if rows.size or name not in solver.later_state:  # unused later state may be stored without columns
                     getattr(solver, name)[...] = rows
         for name in (name for name in solver.state_names("row") if name not in absent):
             getattr(solver, name)[...] = self.rows(f"row_state/{name}", design.row_ids)

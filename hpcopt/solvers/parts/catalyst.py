@@ -95,7 +95,7 @@ class Catalyst:
 
     def start(self, weights: Array | None, reach: float, lagging: bool = False) -> None:
         """`reach` is the hardness that the passes between two moves can master, over that of plain `passes`."""
-        easing, hardness = self._easing, self._agreed(hardness_of(self._problem))
+        easing, hardness = self._easing, hardness_of(self._problem)
         left = min(easing.factor * hardness**easing.power * reach, easing.most * min(reach, 1.0))
         left *= 1 if lagging else self.passes
         self.momentum[[_SHARE, _STREAK, _LEAST_GAP]] = min(left / hardness, 1.0), 0.0, math.inf
