@@ -37,6 +37,10 @@ class Combiner(NamedTuple):
         return None
 
     @property
+    def shared_only(self) -> bool:
+        return False
+
+    @property
     def wants_squares(self) -> bool:
         return False
 

@@ -40,8 +40,12 @@ class Merge(Protocol):
         """Leading rows that are to hold the record as it last arrived, without the rank's own changes."""
 
     @property
+    def shared_only(self) -> bool:
+        """Whether it leaves alone a feature that only one rank holds."""
+
+    @property
     def wants_squares(self) -> bool:
-        """Whether it compares the ranks' changes. It then leaves alone a feature that only one rank holds."""
+        """Whether it compares the ranks' changes, which only a `shared_only` one may."""
 
     @property
     def early_bytes(self) -> tuple[int, int]:

@@ -17,7 +17,7 @@ from hpcopt.errors import RunError
 from hpcopt.kernels.jit import code_for, kernel
 from hpcopt.kernels.memory import free
 from hpcopt.runtime.exchange.links import LINK, NOTICE_WORDS, QUEUES, Mail, fill_outboxes, read_rings, send
-from hpcopt.runtime.exchange.messages import WORD, copy_into, empty_all, new_message, new_queues, numbers_of, pop
+from hpcopt.runtime.exchange.messages import WORD, copy_into, empty_all, message_of, new_queues, numbers_of, pop
 from hpcopt.runtime.mpi.collectives import MPI, MpiTeam
 
 
@@ -115,9 +115,7 @@ class Mailboxes:
 
 @kernel
 def _send_copy(mail: Mail, peer: int, values: Array) -> None:
-    message = new_message(0, values.size, WORD)
-    copy_into(numbers_of(message), values)
-    send(mail, peer, message)
+    send(mail, peer, message_of(0, values))
 
 
 @kernel

@@ -30,6 +30,13 @@ def new_message(kind: int, size: int, length: int) -> int:
 
 
 @inline
+def message_of(kind: int, values: Array) -> int:
+    message = new_message(kind, values.size, WORD)
+    copy_into(numbers_of(message), values)
+    return message
+
+
+@inline
 def labelled(label: int) -> int:
     """Return a new message for the word that another began with."""
     words = _content_words(label)

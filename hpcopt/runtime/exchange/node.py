@@ -76,8 +76,9 @@ class Node:
         layout, merge = self._layout, sweep.merge
         self._sweep, self._on_record, self.published = sweep, on_record, 0
         self.floor = 0  # how many of this sweep's exchanges this rank has seen of the slowest
-        if (tail := self._tails.get(merge.wants_squares)) is None:
-            tail = self._tails[merge.wants_squares] = new_tail(layout, self.columns, merge.wants_squares)
+        if (tail := self._tails.get(merge.shared_only)) is None:
+            tail = self._tails[merge.shared_only] = new_tail(layout, self.columns, merge.shared_only)
+        tail = tail if merge.wants_squares else tail._replace(squares=tail.squares[:0])
         owned, total, squares = (
             tail.owned(),
             tail.total.reshape(-1, self.columns),

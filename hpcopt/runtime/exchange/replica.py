@@ -21,7 +21,6 @@ from hpcopt.runtime.exchange.messages import (
     new_message,
     numbers_of,
     pop,
-    push,
 )
 
 
@@ -36,9 +35,9 @@ class Replica(NamedTuple):
 
 
 @exact_kernel
-def take(replica: Replica, rows: Array | None, count: int, away: Array) -> int:
-    """Queue what has changed since these rows were last taken, and return that message."""
-    message = new_message(0, count * replica.width, WORD)
+def take(replica: Replica, kind: int, rows: Array | None, count: int) -> int:
+    """Return a message of what has changed since these rows were last taken."""
+    message = new_message(kind, count * replica.width, WORD)
     table, accounted, changes = replica.table, replica.accounted, numbers_of(message)
     for k in range(changes.size):
         at = _place(rows, k, replica.width)
@@ -46,7 +45,6 @@ def take(replica: Replica, rows: Array | None, count: int, away: Array) -> int:
         changes[k] = value - accounted[at]
         if replica.working:
             accounted[at] = value
-    push(away, message)
     return message
 
 

@@ -16,6 +16,7 @@ from hpcopt.runtime.exchange.messages import (
     WORD,
     copy_into,
     first,
+    kind_of,
     new_message,
     number_bytes,
     numbers_of,
@@ -29,31 +30,33 @@ _OF_HALVES, _OF_QUARTERS, _ONE = np.uint64(32), np.uint64(48), np.uint64(1)  # t
 
 
 @exact_kernel
-def pack_changes(kind: int, values: Array, memory: Array, length: int) -> int:
-    """Return a new message with `length` bytes a number. `memory` keeps what is owed to its receiver."""
-    message, owed = new_message(kind, values.size, length), numbers_of(kept(memory, values.size * (length < WORD)))
+def pack_changes(whole: int, memory: Array, length: int) -> int:
+    """Return a message with `length` bytes a number in place of this one. `memory` keeps what is still owed."""
+    values, owed = numbers_of(whole), numbers_of(kept(memory, size_of(whole) * (length < WORD)))
+    if length == WORD:
+        for k in range(min(owed.size, values.size)):
+            values[k], owed[k] = values[k] + owed[k], 0.0
+        return whole
+    message = new_message(kind_of(whole), values.size, length)
     if length == 2:
         _shorten_changes(values, owed, parts_of(message, np.uint16), _OF_QUARTERS)
-    elif length == 4:
-        _shorten_changes(values, owed, parts_of(message, np.uint32), _OF_HALVES)
     else:
-        numbers = numbers_of(message)
-        copy_into(numbers, values)
-        for k in range(min(owed.size, values.size)):
-            numbers[k], owed[k] = numbers[k] + owed[k], 0.0
+        _shorten_changes(values, owed, parts_of(message, np.uint32), _OF_HALVES)
+    free(whole)
     return message
 
 
 @exact_kernel
-def pack_record(kind: int, values: Array, memory: Array, length: int) -> int:
+def pack_record(whole: int, memory: Array, length: int) -> int:
     """The same for a record. `memory` keeps what its receiver knows."""
-    message, told = new_message(kind, values.size, length), numbers_of(kept(memory, values.size * (length < WORD)))
+    if length == WORD:
+        return whole
+    message, told = new_message(kind_of(whole), size_of(whole), length), numbers_of(kept(memory, size_of(whole)))
     if length == 2:
-        _shorten_record(values, told, parts_of(message, np.uint16), _OF_QUARTERS)
-    elif length == 4:
-        _shorten_record(values, told, parts_of(message, np.uint32), _OF_HALVES)
+        _shorten_record(numbers_of(whole), told, parts_of(message, np.uint16), _OF_QUARTERS)
     else:
-        copy_into(numbers_of(message), values)
+        _shorten_record(numbers_of(whole), told, parts_of(message, np.uint32), _OF_HALVES)
+    free(whole)
     return message
 
 

@@ -15,11 +15,16 @@ from hpcopt.runtime.exchange.messages import (
     TAIL_CHANGES,
     TAIL_RECORD,
     TIER,
+    WORD,
     first,
+    message_of,
+    new_message,
     new_queues,
     notes,
     numbers_of,
     pop,
+    push,
+    size_of,
 )
 from hpcopt.runtime.exchange.replica import Replica, adopt, take
 from hpcopt.runtime.exchange.shortening import kept, pack_changes, pack_record, unpack_changes, unpack_record
@@ -50,11 +55,11 @@ class Tail(NamedTuple):
         return self.by_owner.entries[self.by_owner.starts[self.rank] :][: self.by_owner.due[-1, self.rank]]
 
 
-def new_tail(layout: Layout, columns: int, wants_squares: bool) -> Tail:
-    """With squares, the features that only this rank holds are left as its steps make them."""
+def new_tail(layout: Layout, columns: int, shared_only: bool) -> Tail:
+    """With `shared_only`, the features that only this rank holds are left as its steps make them."""
     rank, nothing = layout.team.rank, [np.empty(0, np.uint32)] * layout.team.size
     by_owner, by_holder = list(layout.by_owner or nothing), layout.by_holder or nothing
-    if wants_squares and layout.by_owner:
+    if shared_only and layout.by_owner:
         by_owner[rank] = np.compress(layout.travels, by_owner[rank])
     owned, places = by_owner[rank], np.empty(layout.counts.size, np.uint32)
     put_rows(places, owned, np.arange(owned.size, dtype=np.uint32))
@@ -63,7 +68,7 @@ def new_tail(layout: Layout, columns: int, wants_squares: bool) -> Tail:
         _joined(by_owner, layout.tiers),
         holders._replace(entries=take_rows(places, holders.entries)),
         np.empty(owned.size * columns),
-        np.empty(owned.size * columns * wants_squares),
+        np.empty(owned.size * columns * shared_only),
         new_queues(layout.team.size, _QUEUES),
         rank,
         max([layout.head, *(int(rows[-1]) + 1 for rows in by_owner if rows.size)]),
@@ -100,10 +105,13 @@ def publish_tail(tail: Tail, replica: Replica, mail: Mail, length: int, exchange
     for owner in range(mail.links.size):
         count = tail.by_owner.due[tier, owner]
         if count:
-            taken = take(replica, _of(tail.by_owner, owner), count, tail.queues[owner, _AWAY])
-            notes(taken)[EXCHANGE], notes(taken)[TIER] = exchange, tier
+            away = taken = take(replica, TAIL_CHANGES, _of(tail.by_owner, owner), count)
             if owner != tail.rank:
-                send(mail, owner, pack_changes(TAIL_CHANGES, numbers_of(taken), tail.queues[owner, _OWED], length))
+                # The last changes are the longest, and will not have to be put on top of an earlier record.
+                away = message_of(TAIL_CHANGES, numbers_of(taken)[: size_of(taken) * replica.working])
+                send(mail, owner, pack_changes(taken, tail.queues[owner, _OWED], length))
+            notes(away)[EXCHANGE], notes(away)[TIER] = exchange, tier
+            push(tail.queues[owner, _AWAY], away)
 
 
 @inline
@@ -145,14 +153,15 @@ def sum_holders(tail: Tail, mail: Mail, width: int, last: int) -> tuple[int, int
 def answer_holders(tail: Tail, replica: Replica, mail: Mail, length: int, record: Array) -> None:
     """Tell them the `record`, to which their sum has been applied."""
     away, width = tail.queues[tail.rank, _AWAY], replica.width
-    tier, spare = notes(first(away))[TIER], numbers_of(first(away))
-    rows, settled = _of(tail.by_owner, tail.rank)[: tail.by_owner.due[tier, tail.rank]], tail.total[: spare.size]
+    tier, settled = notes(first(away))[TIER], tail.total[: size_of(first(away))]
+    rows = _of(tail.by_owner, tail.rank)[: tail.by_owner.due[tier, tail.rank]]
     take_flat(record, rows, settled, width)
     for holder in range(mail.links.size):
         count = tail.by_holder.due[tier, holder]
         if count:
-            take_flat(settled, _of(tail.by_holder, holder)[:count], spare, width)
-            send(mail, holder, pack_record(TAIL_RECORD, spare[: count * width], tail.queues[holder, _TOLD], length))
+            answer = new_message(TAIL_RECORD, count * width, WORD)
+            take_flat(settled, _of(tail.by_holder, holder)[:count], numbers_of(answer), width)
+            send(mail, holder, pack_record(answer, tail.queues[holder, _TOLD], length))
     adopt(replica, rows, settled, away)
 
 

@@ -19,9 +19,11 @@ from hpcopt.runtime.exchange.messages import (
     copy_into,
     first,
     following,
+    message_of,
     new_queues,
     numbers_of,
     pop,
+    push,
 )
 from hpcopt.runtime.exchange.replica import Replica, adopt, take
 from hpcopt.runtime.exchange.shortening import kept, pack_changes, pack_record, unpack_changes, unpack_record
@@ -72,7 +74,7 @@ def begin_head(head: Head, table: Array) -> None:
 
 @inline
 def publish_head(head: Head, replica: Replica) -> None:
-    take(replica, None, head.total.size // replica.width, head.queues[_AWAY])
+    push(head.queues[_AWAY], take(replica, HEAD_CHANGES, None, head.total.size // replica.width))
     head.counts[0].published += 1
 
 
@@ -120,7 +122,7 @@ def _sum_up(head: Head, mail: Mail, length: int) -> int:
         free(message)
     if head.parent < 0:
         return SUMMED
-    send(mail, head.parent, pack_changes(HEAD_CHANGES, head.total, head.queues[_OWED], length))
+    send(mail, head.parent, pack_changes(message_of(HEAD_CHANGES, head.total), head.queues[_OWED], length))
     return _PASSED_ON
 
 
@@ -153,7 +155,8 @@ def _is_held(head: Head, exchange: int) -> bool:
 
 @inline
 def _tell(head: Head, mail: Mail, length: int, child: int, record: Array) -> None:
-    send(mail, child, pack_record(HEAD_RECORD, record, head.queues[_TOLD + child - head.children[0]], length))
+    told = head.queues[_TOLD + child - head.children[0]]
+    send(mail, child, pack_record(message_of(HEAD_RECORD, record), told, length))
 
 
 @kernel

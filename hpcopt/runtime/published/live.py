@@ -53,7 +53,7 @@ class _Versions:
 class _Sum:
     """The master's merge."""
 
-    wants_squares, early_bytes, reach = False, (8, 8), None
+    shared_only, wants_squares, early_bytes, reach = False, False, (8, 8), None
 
     def __init__(self, timing: Timing, classes: int, update_rows: int, frozen: Array) -> None:
         self.frozen = frozen

@@ -28,7 +28,7 @@ _SLACK = 2.0  # on an easy problem the sum may go so much further undamped: the 
 class Lagging:
     """A `Merge` whose record is w. `lag` is v − w in the rows that this rank owns; in `centred` rows it is v itself."""
 
-    wants_squares, reach = True, None
+    shared_only, reach = True, None
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class Lagging:
         self.frozen = np.empty((frozen, lag.shape[1]))
         self._lag, self._shrinkage, self._metric, self._first = lag, shrinkage, metric, layout.reserved
         self._pull, self._wariness, self._centred = pull, wariness, centred
-        self._ranks, self._slack, self._tail_lags = layout.spread.ranks, 0.0, True
+        self._ranks, self._slack, self.wants_squares = layout.spread.ranks, 0.0, True
         self._tiers = np.array(layout.tiers, np.uint32)
         self._periods = np.minimum(2.0 ** np.arange(self._tiers.size) / layout.spread.exchanges, 1.0)
 
@@ -64,14 +64,14 @@ class Lagging:
     def plan_tail(self, retreating: bool, lags: bool) -> bool:
         """Say whether the tail `lags` already or may come to. If not, its changes are just added."""
         self._slack = retreating * _SLACK * max(1 - self._wariness, 0.0) ** 4
-        self._tail_lags = lags or self._wariness * (self._ranks - 1) > self._slack
-        return self._tail_lags
+        self.wants_squares = lags or self._wariness * (self._ranks - 1) > self._slack
+        return self.wants_squares
 
     def into_head(self, record: Array, changes: Array, epochs: float) -> None:
         self._move_head(record, changes, self._pull * epochs)
 
     def into_tail(self, record: Array, rows: Array, changes: Array, squares: Array, epochs: float) -> None:
-        if not self._tail_lags:
+        if not self.wants_squares:
             add_rows(record, rows, changes)
             return
         ends = rows.searchsorted(self._tiers)

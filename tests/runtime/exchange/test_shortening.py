@@ -5,7 +5,15 @@ import pytest
 
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.memory import free
-from hpcopt.runtime.exchange.messages import TAIL_CHANGES, TAIL_RECORD, copy_into, new_queues, numbers_of, words_of
+from hpcopt.runtime.exchange.messages import (
+    TAIL_CHANGES,
+    TAIL_RECORD,
+    copy_into,
+    message_of,
+    new_queues,
+    numbers_of,
+    words_of,
+)
 from hpcopt.runtime.exchange.shortening import pack_changes, pack_record, unpack_changes, unpack_record
 
 SIZES = (3, 50, 3, 0, 200, 3, 50, 3)  # as tiers come due
@@ -15,9 +23,9 @@ ERRORS = {2: 2.0**-5, 4: 2.0**-21}
 @kernel
 def carry(kind, values, memories, length):
     if kind == TAIL_CHANGES:
-        message = pack_changes(kind, values, memories[0], length)
+        message = pack_changes(message_of(kind, values), memories[0], length)
     else:
-        message = pack_record(kind, values, memories[0], length)
+        message = pack_record(message_of(kind, values), memories[0], length)
     words = words_of(message).size
     message = unpack_changes(message) if kind == TAIL_CHANGES else unpack_record(message, memories[1])
     copy_into(values, numbers_of(message))

@@ -16,7 +16,7 @@ FEATURES, EXCHANGES, MAX_DELAY = 12_000, 8, 2
 class CheckedSum:
     """Column k is changed by rank k alone, and the last by every rank alike."""
 
-    frozen, wants_squares, early_bytes, reach = None, True, (8, 8), None
+    frozen, shared_only, wants_squares, early_bytes, reach = None, True, True, (8, 8), None
 
     def into_head(self, record, changes, epochs):
         record += changes
