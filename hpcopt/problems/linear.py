@@ -16,13 +16,14 @@ from hpcopt.problems.design import Design, normalised_weights
 from hpcopt.problems.duality import dual_bound, weightless_classes
 from hpcopt.problems.loss import LossFunction, over_rows
 from hpcopt.problems.penalty import CUSTOM, Penalty, penalty_change, penalty_value, prox
-from hpcopt.problems.products import BLOCK_ROWS, evaluate_rows, total_loss
+from hpcopt.problems.products import evaluate_rows, total_loss
 from hpcopt.problems.rounding import error_and_zero, rough_error, steepness
 from hpcopt.problems.spectrum import Spectrum
 from hpcopt.problems.terms import Evaluation, over_features
 from hpcopt.problems.unpenalised import separates
 
 _SAMPLED_RUNS, _SAMPLED_ROWS = 6, 96
+_ROWS_AT_ONCE = 512
 _NEVER = -60.0  # a margin whose probability no sum notices
 
 
@@ -131,7 +132,7 @@ class LinearProblem(Problem):
         if self.design.dense is not None:
             margins, slopes = np.empty((2, last, self.classes))
             return self._evaluate_rows(weights, None, first, last, margins, slopes)
-        point, (margins, slopes) = new_view(weights, weights, self.classes), np.empty((2, BLOCK_ROWS, self.classes))
+        point, (margins, slopes) = new_view(weights, weights, self.classes), np.empty((2, _ROWS_AT_ONCE, self.classes))
         return total_loss(self.design.rows, self.loss.loop("evaluate"), point, first, last, margins, slopes)
 
     def sampled_objective(self, weights: Array) -> float:

@@ -22,7 +22,7 @@ from hpcopt.kernels.rows import (
 )
 from hpcopt.problems.loss import LossCall
 
-BLOCK_ROWS = 32
+_BLOCK_ROWS = 32
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
@@ -51,8 +51,8 @@ def evaluate_rows(
     """Return the rows' weighted loss. A `point` without features needs margins that are 0 already."""
     total = 0.0
     # Three loops over a block that stays in the cache, so that the loss takes vector instructions.
-    for start in range(first, last, BLOCK_ROWS):
-        end = min(start + BLOCK_ROWS, last)
+    for start in range(first, last, _BLOCK_ROWS):
+        end = min(start + _BLOCK_ROWS, last)
         if point.hot.size:
             _margins(rows, point, start, end, margins)
         for i in range(start, end if rows.offsets.size else start):
@@ -65,10 +65,10 @@ def evaluate_rows(
 
 @kernel
 def total_loss(rows: Rows, loss: LossCall, point: View, first: int, last: int, margins: Array, slopes: Array) -> float:
-    """The same without a gradient. The margins and slopes are room for one block."""
+    """The same without a gradient. The margins and slopes are room for some of the rows."""
     total = 0.0
-    for start in range(first, last, BLOCK_ROWS):
-        end = min(start + BLOCK_ROWS, last)
+    for start in range(first, last, len(margins)):
+        end = min(start + len(margins), last)
         block = Rows(
             rows.bounds[2 * start :],
             rows.indices,
