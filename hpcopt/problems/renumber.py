@@ -1,5 +1,7 @@
 """Copy a shard into the layout of `kernels.rows`: features by falling frequency, each row's hot entries first."""
 
+import bisect
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +12,13 @@ from hpcopt.datasets.shard import Shard
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to, prefetch, prefetch_to_write
 from hpcopt.kernels.jit import inline, kernel
 from hpcopt.kernels.partition import partition_fours
-from hpcopt.problems.mixing import Waves
+from hpcopt.problems.mixing import MANY_ENTRIES, Waves
 from hpcopt.team import Team
 
 CACHED_FEATURES = 1 << 17  # a longer table by feature is prefetched
 _WRITTEN_AHEAD = 512
 _ONE = np.uint64(1)
-# Fewer are not worth releasing early, or a second compilation.
-_MANY_ENTRIES, _MANY_ONES = 1 << 20, 1 << 17
+_MANY_ONES = 1 << 17  # fewer are not worth a second compilation
 _ENTRIES_PER_THREAD = 1 << 15
 
 
@@ -31,10 +32,10 @@ class _Source(NamedTuple):
 
 def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
     """Split rows into one range a thread, of about equal entries. Small data is not worth more than one."""
-    rows, entries = indptr.size - 1, int(indptr[-1])
+    start, entries = int(indptr[0]), int(indptr[-1] - indptr[0])
     parts = max(1, min(threads, entries // _ENTRIES_PER_THREAD))
-    cuts = [0, *np.searchsorted(indptr, (np.arange(1, parts) * entries // parts).astype(indptr.dtype)).tolist(), rows]
-    return [(cuts[part], cuts[part + 1]) for part in range(parts)]
+    cuts = [bisect.bisect_left(indptr, start + part * entries // parts) for part in range(1, parts)]
+    return list(itertools.pairwise([0, *cuts, indptr.size - 1]))
 
 
 def room_for(size: int, values: Array) -> Array:
@@ -48,7 +49,7 @@ def _unstored_ones(size: int, dtype: np.dtype) -> Array:
 
 def holds_counts(values: Array, team: Team) -> bool:
     """Say whether these are many whole numbers, not ones. Single precision holds them and their differences."""
-    if values.size <= _MANY_ENTRIES or _are_ones(values[:64]) or not _are_small_and_whole(values[:64]):
+    if values.size <= MANY_ENTRIES or _are_ones(values[:64]) or not _are_small_and_whole(values[:64]):
         return False
     return all(team.map(_are_small_and_whole, np.array_split(values, team.threads)))
 
@@ -63,7 +64,7 @@ def copy_rows(
     """
     entries = int(shard.indptr[-1]) + reserved * shard.rows
     ones = entries > _MANY_ONES and all(_are_ones(some) for some in (shard.values[:64], shard.values))
-    spent = [shard.indices, shard.values] if shard.disposable and entries > _MANY_ENTRIES else []
+    spent = [shard.indices, shard.values] if shard.disposable and entries > MANY_ENTRIES else []
     if ones and spent:
         release(spent.pop())
     values = _unstored_ones(entries, dtype) if ones else np.empty(entries, dtype)
@@ -73,21 +74,18 @@ def copy_rows(
     source = _Source(shard.indptr, shard.indices, values if ones else shard.values, waves.order, new_numbers)
     target = bounds, indices, None if ones else values, norms
 
-    def copy(part: tuple[int, int]) -> None:
-        _copy(source, waves.bounds[part[0]], waves.bounds[part[1]], hot, reserved, *target)
+    def copy(first: int, last: int) -> None:
+        parts = row_ranges(bounds[2 * first : 2 * last + 1 : 2], team.threads)
+        team.map(lambda part: _copy(source, first + part[0], first + part[1], hot, reserved, *target), parts)
 
-    def copy_and_release(part: tuple[int, int]) -> None:
-        begun: dict[int, int] = {}  # for the end of each range of rows that has been copied, its start
-        for wave in range(*part):
-            copy((wave, wave + 1))
-            for start, end in waves.stretches(wave):
-                # A page that two stretches share would otherwise stay, and hold its whole huge page.
-                begun[end] = begun.pop(start, start)
-            for end in begun.keys() & {end for _, end in waves.stretches(wave)}:
-                for array in spent:
-                    release(array[shard.indptr[begun[end]] : shard.indptr[end]])
-
-    team.map(copy_and_release if spent else copy, row_ranges(bounds[2 * waves.bounds], team.threads))
+    if not spent:
+        copy(0, shard.rows)
+    for wave in range(waves.count if spent else 0):
+        copy(*waves.bounds[wave : wave + 2].tolist())
+        # A page that two stretches share would stay, and hold its whole huge page. So all before them go again.
+        for (start, _), (_, end) in zip(waves.stretches(0), waves.stretches(wave), strict=True):
+            for array in spent:
+                release(array[shard.indptr[start] : shard.indptr[end]])
     return bounds, indices, values, norms
 
 

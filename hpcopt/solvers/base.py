@@ -27,6 +27,7 @@ class Solver(ABC, Generic[P]):
     row_state: ClassVar[Names] = ()  # arrays whose first axis is this rank's rows
     other_state: ClassVar[Names] = ("epochs",)  # numbers and small arrays, alike on all ranks
     later_state: ClassVar[Names] = ()  # state that the first release did not store; it then stays as made
+    record_growth: ClassVar[int] = 2  # of the epochs between a file's early records, if there is an `estimated_gap`
     picked_by_auto = False  # it may then take short cuts that are no part of its method
 
     def __init__(self, problem: P, engine: Engine, options: Options) -> None:

@@ -12,7 +12,6 @@ from hpcopt.kernels.random import draw_below, shuffle_blocks, stream_key, widen_
 from hpcopt.kernels.rows import LOSS_PAID, PENALTY_PAID, SECONDS_OBSERVING
 from hpcopt.kernels.staleness import DELAY, OVERLAP
 from hpcopt.problems.base import Certificate
-from hpcopt.problems.mixing import RUN_ROWS
 from hpcopt.solvers.base import Names, P, Solver
 from hpcopt.solvers.engine import Engine, Rule, Sharing
 from hpcopt.solvers.options import Options
@@ -21,7 +20,7 @@ from hpcopt.solvers.spec import Needs
 # One worker's operations between two chances to stop.
 _PIECE_OPERATIONS = 2e8
 # Neighbouring rows are taken together, up to this many entries, so that memory streams.
-_RUN_ENTRIES = 2048
+_RUN_ENTRIES, _RUN_ROWS = 2048, 32
 _MOST_CAUTION = 6
 _DRAWS = 2**63  # names the stream of independent draws, as an epoch does that of its shuffle
 
@@ -135,7 +134,7 @@ class StochasticSolver(Solver[P]):
 
     def runs(self, rows: int) -> Runs:
         """Return how neighbours among so many rows may be taken together."""
-        return Runs(min(_RUN_ENTRIES * self.design.n / self.design.entries, RUN_ROWS))
+        return Runs(min(_RUN_ENTRIES * self.design.n / self.design.entries, _RUN_ROWS))
 
     def visits(self) -> Array:
         """Return how often each of this rank's rows has been used."""

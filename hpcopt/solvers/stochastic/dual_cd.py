@@ -21,6 +21,7 @@ from hpcopt.kernels.rows import GAP_SEEN
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound, ridge_bound
 from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.mixing import LONGEST_RUN
 from hpcopt.problems.penalty import Penalty, prox
 from hpcopt.solvers.base import Names
 from hpcopt.solvers.engine import Engine, Sharing
@@ -57,7 +58,7 @@ _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to
 _REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
 # Runs of long rows are a sixth slower if they take turns row by row. Others would pay for longer turns in epochs.
 _TURN, _LONG_ROW, _ROWS_FOR_TURNS = 4, 24, 2048
-_MANY_ROWS, _LONG_RUN = 1 << 16, 128  # among so many rows, longer runs cost no epochs, and memory streams better
+_MANY_ROWS = 1 << 16  # among so many rows, longer runs cost no epochs, and memory streams better
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
@@ -67,6 +68,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     _later_numbers += ("retreat", "marked_centre", "centre_history")
     other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *_later_numbers)
     later_state = (*feature_state[1:], "marked_slopes", *_later_numbers)
+    record_growth = 4  # a certificate costs two thirds of a pass, and many runs need only five passes
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
         super().__init__(problem, engine, options)
@@ -132,10 +134,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         """Rows that always come together slow the method only through features that they move at once."""
         many, long_rows = rows >= _MANY_ROWS, self.design.entries > _LONG_ROW * self.design.n
         if many and self.lagging:
-            return Runs(_LONG_RUN, woven=1)
+            return Runs(LONGEST_RUN, woven=1)
         coupled = is_crowded(self.problem) or (self._centred and not self.lagging)
         turn = _TURN if long_rows and rows >= _ROWS_FOR_TURNS and not coupled else 1
-        return Runs(_LONG_RUN / turn if many else super().runs(rows).longest, turn=turn)
+        return Runs(LONGEST_RUN / turn if many else super().runs(rows).longest, turn=turn)
 
     def start(self, weights: Array | None) -> None:
         if self._catalyst.is_wanted_at_once():
@@ -276,9 +278,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def _review(self) -> None:
         """After a pass with lag, see whether the curvature is due to be taken again."""
-        passes, lag = round(self.position), self.lag
+        passes = round(self.position)
         if not self._catalyst.active:  # whose own gap includes the lag
-            self.lag_gap = self.problem.penalty.l2 / 2 * self.inner(lag, lag, self.design.first_penalised)
+            self.lag_gap = self._retreat.gap_of_lag()
         due = passes & (passes - 1) == 0 and (self._tuning.dense or passes in (1, 4) or passes > 8)
         if due and self._tuning.has_drifted(self._used_weights()):
             self._tune_afresh()

@@ -12,8 +12,9 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from hpcopt import load
 from hpcopt.cli.main import main
 from hpcopt.kernels.random import shuffle_blocks, widen_order
-from hpcopt.problems.mixing import RUN_ROWS, Waves
+from hpcopt.problems.mixing import LONGEST_RUN, Waves
 from hpcopt.solvers.parts.lagging import Lagging
+from hpcopt.team import Team, share
 from tests.support.launch import on_ranks
 from tests.support.problems import objective, one_hot, quiet_solve, text_rows
 from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
@@ -32,7 +33,7 @@ def test_mixing_and_shuffling_lose_no_row(rows):
     for wave in range(waves.count):
         taken = np.concatenate([np.arange(*stretch) for stretch in waves.stretches(wave)])
         assert np.array_equal(np.sort(taken), np.sort(waves.order[slice(*waves.bounds[wave : wave + 2])]))
-    for run in (1, 2, 7, RUN_ROWS):
+    for run in (1, 2, 7, LONGEST_RUN):
         shuffle_blocks(order := np.empty(rows, np.int64), run, np.uint64(1), 4)
         assert np.array_equal(np.sort(order), np.arange(rows))
         shuffle_blocks(order[: rows // 4], run, np.uint64(1), 4)
@@ -41,14 +42,31 @@ def test_mixing_and_shuffling_lose_no_row(rows):
         assert np.all(np.diff(order[: rows // 4 * 4].reshape(-1, 4)) % max(rows, 1) == 1)
 
 
-@pytest.mark.parametrize(("entries", "regions"), [(10**5, RUN_ROWS), (10**7, 4)])
-def test_a_run_spans_a_file_that_repeats_itself_and_each_region_is_read_on(entries, regions):
-    rows, waves = 2**16, Waves(2**16, entries, mixed=True)
-    runs = waves.order.reshape(-1, RUN_ROWS)
-    assert np.all(runs // (rows // regions) == np.arange(RUN_ROWS) % regions)
-    assert all(np.unique(run % (rows // RUN_ROWS)).size == RUN_ROWS for run in runs)
-    read = np.array([waves.stretches(wave) for wave in range(waves.count)]).reshape(-1, regions, 2)
+@pytest.mark.parametrize("entries", [10**5, 2 * 10**6, 10**7])
+def test_a_run_is_a_fair_sample_of_a_sorted_or_repeating_file_and_each_region_is_read_on(entries):
+    rows, waves = 2**17, Waves(2**17, entries, mixed=True)
+    runs = waves.order.reshape(-1, LONGEST_RUN)
+    assert np.abs((runs // (rows // 2)).mean(1) - 0.5).max() < 0.2
+    for kinds in (runs // 8, runs % 64):
+        alike = (kinds[:, :, None] == kinds[:, None]).sum() / rows - 1
+        assert alike < 1.2 * (LONGEST_RUN - 1) * waves.count / np.unique(kinds).size
+    read = np.array([waves.stretches(wave) for wave in range(waves.count)])
     assert np.array_equal(read[1:, :, 0], read[:-1, :, 1])
+
+
+def ratings_sorted_by_user(team):
+    rng, rows = np.random.default_rng(0), 140_000
+    users = np.sort((rng.random(rows) ** 3 * 1500).astype(int))
+    ids = np.column_stack([users, 1500 + (rng.random(rows) ** 3 * 1000).astype(int)])
+    X = scipy.sparse.csr_matrix((np.ones(ids.size), ids.ravel(), 2 * np.arange(rows + 1)))
+    y = X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(rows)
+    own, how = slice(*share(rows, team.rank, team.size)), {"threads": 1, "comm": getattr(team, "comm", None)}
+    assert ridge_epochs(X, y, own, **how) <= 1.3 * ridge_epochs(X, y, rng.permutation(rows)[own], **how)
+
+
+def test_one_users_rows_in_a_row_cost_no_epochs():
+    ratings_sorted_by_user(Team())
+    on_ranks(ratings_sorted_by_user, ranks=2)
 
 
 def test_runs_of_rows_train_nearly_as_well_as_single_ones(monkeypatch):
