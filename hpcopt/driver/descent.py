@@ -299,8 +299,9 @@ class Descent:
         first_regret = (
             max(2.0**-10, 2 * self.engine.rank_level.workers / self.problem.design.n) if self.regret else None
         )
-        estimated, watched = self.solver.estimated_gap() is not None, bool(self.options.out or self.observers)
-        due = next_record(epochs, gaps, self._target(), self.options.record_every, first_regret, estimated, watched)
+        estimated = self.solver.estimated_gap() is not None
+        growth = 2 if self.observers else self.solver.record_growth if self.options.out else None
+        due = next_record(epochs, gaps, self._target(), self.options.record_every, first_regret, estimated, growth)
         self.due = self.problem.design.team.agreed(due)
 
     def _check_headway(self, stuck: bool, estimate: float | None) -> None:

@@ -41,6 +41,7 @@ _FIRST_WRITE_SECONDS = 0.5
 _WRITE_SECONDS = 1.0
 # Writing the live result may take this share of the run's time.
 _WRITE_SHARE = 0.03
+_SECONDS_A_WEIGHT = 3e-8  # of a write, until one has been timed
 
 
 def fit(
@@ -167,8 +168,10 @@ class _Run:
         self._team, self._options = descent.problem.design.team, descent.options
         self._hindsight = Hindsight(descent.problem, self._options) if descent.regret else None
         self._held_out, descent.observers = held_out, [one for one in (self._hindsight, held_out) if one]
-        now = time.monotonic()
-        self._write_at, self._checkpoint_at = now + _FIRST_WRITE_SECONDS, now + self._options.checkpoint_every
+        now, problem = time.monotonic(), descent.problem
+        self._write_seconds = _SECONDS_A_WEIGHT * problem.design.input_features * problem.classes
+        self._write_at = now + max(_FIRST_WRITE_SECONDS, self._write_seconds / _WRITE_SHARE)
+        self._checkpoint_at = now + self._options.checkpoint_every
         self._records_written = 0
         with descent.watch.paused():
             self._sparsity = sparsity_datasets(descent.problem.design, bool(output) or self._options.solver != "auto")
@@ -239,9 +242,9 @@ class _Run:
         worked = watch.seconds()
         self._write(output, self._result())
         watch.offset -= watch.seconds() - worked  # it only lets others observe the run
-        # The first write also pays for importing h5py.
-        spent = time.monotonic() - began if self._records_written else 0.0
-        self._write_at = time.monotonic() + max(_WRITE_SECONDS, spent / _WRITE_SHARE)
+        if self._records_written:  # the first write also pays for importing h5py
+            self._write_seconds = time.monotonic() - began
+        self._write_at = time.monotonic() + max(_WRITE_SECONDS, self._write_seconds / _WRITE_SHARE)
         self._records_written = len(self._descent.trace)
 
     def _result(self) -> Result:

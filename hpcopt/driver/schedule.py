@@ -6,6 +6,8 @@ The schedule depends on epochs and gaps, never on the clock, so that a seeded ru
 import math
 from collections.abc import Sequence
 
+_EARLY_EPOCHS = 32
+
 
 def next_record(
     epochs: Sequence[float],
@@ -14,13 +16,13 @@ def next_record(
     every: float | None,
     first_regret: float | None,
     estimated: bool,
-    watched: bool,
+    growth: int | None,
 ) -> float:
     """Return the epochs at which to record next, given the records so far and the gap at which the run stops.
 
     A run that records regret begins to at `first_regret` epochs.
     `estimated` says that the solver itself will tell when the gap is near the target. Then early records serve only
-    those who follow the run, and are left out unless it is `watched`.
+    those who follow the run. From one to the next the epochs grow by the factor `growth`; with None there are none.
     """
     now = epochs[-1]
     if every is not None:
@@ -32,7 +34,9 @@ def next_record(
     if not target > 0:
         return now + max(now // 20, 1)
     if estimated:
-        return now + (now // 2 if now >= 32 else max(now, 1) if watched else 32 - now)
+        if now >= _EARLY_EPOCHS:
+            return now + now // 2
+        return min(max(growth * now, growth // 2), _EARLY_EPOCHS) if growth else _EARLY_EPOCHS
     interval = float(now // 4)
     if len(gaps) > 1 and 0 < gaps[-1] < gaps[-2] < math.inf and epochs[-1] > epochs[-2]:
         rate = math.log(gaps[-2] / gaps[-1]) / (epochs[-1] - epochs[-2])
