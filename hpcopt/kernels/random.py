@@ -48,7 +48,7 @@ def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int) -> None
     for k in range(blocks):
         here, other = _first_place(k, block, woven), _first_place(random_below(key, k, k + 1), block, woven)
         order[here] = order[other]
-        order[other] = k * block << _ENTRY_BITS | (random_below(key, size + 1 + k, block) if block > 1 else 0)
+        order[other] = k * block << _ENTRY_BITS | (random_below(key, size + 1 + k, block) if woven > 1 else 0)
     for k in range(blocks * block, size):
         order[k] = (k + offset) % size
     for k in range(blocks):

@@ -35,7 +35,7 @@ from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 
 LONGEST_BATCH = 32
-_ALONE, _PARTLY_FROZEN, _SHARED, _DENSE, _THRESHOLDED = range(5)
+ALONE, PARTLY_FROZEN, SHARED, DENSE, THRESHOLDED = range(5)
 _ROWS_AHEAD = 36
 _Ahead = tuple[Any, Any]  # the last four rows whose numbers were asked for, and the end of the entries that were
 _Tables = tuple[Any, Any, int]  # pointers to the frozen weights and to all, and how many are frozen
@@ -66,28 +66,28 @@ class DualRule(NamedTuple):
             return
         # Each layout gets a loop of its own, which then keeps all that it needs in registers.
         if not self.plain:
-            self.run_one_class(rows, view, order, first, last, _THRESHOLDED)
+            self.run_one_class(rows, view, order, first, last, THRESHOLDED)
         elif self.dense:
-            self.run_one_class(rows, view, order, first, last, _DENSE)
+            self.run_one_class(rows, view, order, first, last, DENSE)
         elif view.shared:
-            self.run_one_class(rows, view, order, first, last, _SHARED)
+            self.run_one_class(rows, view, order, first, last, SHARED)
         elif 0 < self.frozen.size < view.cold.size:
-            self.run_one_class(rows, view, order, first, last, _PARTLY_FROZEN)
+            self.run_one_class(rows, view, order, first, last, PARTLY_FROZEN)
         else:
-            self.run_one_class(rows, view, order, first, last, _ALONE)
+            self.run_one_class(rows, view, order, first, last, ALONE)
 
     def run_one_class(self, rows: Rows, view: View, order: Array, first: int, last: int, layout: int) -> None:
         """A batch's losses and steps take vector instructions."""
-        targets, shares, slopes, margins = _lines(self.scratch, view.thread)
+        targets, shares, slopes, margins = lines_of(self.scratch, view.thread)
         gap, paid, ahead = 0.0, 0.0, (np.int64(-1), np.int64(0))
         # Where the margins wait for weights, the rows are loaded during the steps, when memory has nothing else to do.
-        wide = layout != _DENSE and view.cold.size > CACHED_NUMBERS
+        wide = layout != DENSE and view.cold.size > CACHED_NUMBERS
         for leader in range(first, last, self.batch):
             size = min(self.batch, last - leader)
             for k in range(size):
                 prefetch_state(rows, view, row_at(order, leader + k + STATE_AHEAD))
                 if not wide:
-                    ahead = self.look_ahead(rows, order, leader + k, ahead, layout == _DENSE)
+                    ahead = self.look_ahead(rows, order, leader + k, ahead, layout == DENSE)
                 i = np.uint64(order[np.uint64(leader + k)])
                 margin = self.margin_of(rows, view, i, layout)
                 margins[k], margins[size + k] = margin, self.stiffness[i]
@@ -110,13 +110,13 @@ class DualRule(NamedTuple):
     def margin_of(self, rows: Rows, view: View, i: Any, layout: int) -> float:
         seen, cold = pointer_to(self.frozen if self.frozen.size else view.hot, (0, 0)), pointer_to(view.cold, (0, 0))
         start, middle, end = _bounds(rows, i)
-        if layout == _DENSE:
+        if layout == DENSE:
             margin = _dot_dense(seen, pointer_to(rows.values, start), end - start)
-        elif layout == _ALONE:
+        elif layout == ALONE:
             margin = dot_vector(seen, rows, start, end)
-        elif layout == _PARTLY_FROZEN:
+        elif layout == PARTLY_FROZEN:
             margin = _dot_either((seen, cold, self.frozen.size), None, rows, start, end)
-        elif layout == _THRESHOLDED:
+        elif layout == THRESHOLDED:
             shrinkage = self.penalty.l1, self.penalty.low, self.penalty.high, self.first_penalised
             margin = _dot_either((seen, cold, self.frozen.size or view.hot.size), shrinkage, rows, start, end)
         else:
@@ -125,9 +125,9 @@ class DualRule(NamedTuple):
 
     def add_row(self, rows: Rows, view: View, i: Any, amount: float, layout: int) -> None:
         start, middle, end = _bounds(rows, i)
-        if layout == _DENSE:
+        if layout == DENSE:
             _add_dense(pointer_to(view.hot, (0, 0)), pointer_to(rows.values, start), end - start, amount * self.gain)
-        elif layout == _SHARED or (layout == _THRESHOLDED and view.shared):
+        elif layout == SHARED or (layout == THRESHOLDED and view.shared):
             add_entries(pointer_to(view.hot, (0, 0)), rows, start, middle, amount * self.gain)
             for p in range(middle, end):
                 add(view.cold, rows.indices[p], 0, amount * value_at(rows.values, p), True)
@@ -204,7 +204,7 @@ def _bounds(rows: Rows, i: Any) -> tuple[Any, Any, Any]:
 
 
 @inline
-def _lines(scratch: Array, thread: int) -> tuple[Any, Any, Any, Any]:
+def lines_of(scratch: Array, thread: int) -> tuple[Any, Any, Any, Any]:
     first = pointer_to(scratch, (thread, 0, 0))
     return first, ahead_by(first, LONGEST_BATCH), ahead_by(first, 2 * LONGEST_BATCH), ahead_by(first, 3 * LONGEST_BATCH)
 

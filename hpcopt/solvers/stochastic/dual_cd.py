@@ -30,6 +30,7 @@ from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.solvers.parts.centre import follow_intercept
 from hpcopt.solvers.parts.combining import undoing
 from hpcopt.solvers.parts.dual_batch import harmless_batch
+from hpcopt.solvers.parts.dual_runs import RunRule
 from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
 from hpcopt.solvers.parts.dual_tuning import (
     BLOCKED_ENTRIES,
@@ -132,10 +133,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def runs(self, rows: int) -> Runs:
         """Rows that always come together slow the method only through features that they move at once."""
-        many, long_rows = rows >= _MANY_ROWS, self.design.entries > _LONG_ROW * self.design.n
-        if many and self.lagging:
+        if self.lagging:
             return Runs(LONGEST_RUN, woven=1)
-        coupled = is_crowded(self.problem) or (self._centred and not self.lagging)
+        many, long_rows = rows >= _MANY_ROWS, self.design.entries > _LONG_ROW * self.design.n
+        coupled = is_crowded(self.problem) or self._centred
         turn = _TURN if long_rows and rows >= _ROWS_FOR_TURNS and not coupled else 1
         return Runs(LONGEST_RUN / turn if many else super().runs(rows).longest, turn=turn)
 
@@ -318,9 +319,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.short_epochs, self.short_passes = self.short_epochs + epochs, self.short_passes + 1
         return totals
 
-    def rule(self) -> DualRule:
+    def rule(self) -> DualRule | RunRule:
         problem = self.problem
-        return DualRule(
+        steps = DualRule(
             (problem.loss.loop if problem.classes == 1 else problem.loss.compiled)("ascend"),
             problem.loss.loop("evaluate"),
             self._shrinkage,
@@ -337,6 +338,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._batch,
             new_scratch(self.design.team.threads),
         )
+        long_runs = self.lagging and len(self.slopes) >= _MANY_ROWS and self.design.layout.spread.mixed
+        if long_runs and self._batch > 1 and not self.independent:
+            return RunRule(steps._replace(batch=1 << (self._batch.bit_length() - 1)))
+        return steps
 
     def sharing(self) -> Sharing:
         design, threads = self.design, self.engine.thread_level

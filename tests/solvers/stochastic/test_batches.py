@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
+from hpcopt.runtime.threads import Crew
+from hpcopt.solvers.parts.dual_runs import RunRule
 from tests.support.problems import objective, quiet_solve
 from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
 
@@ -44,3 +46,30 @@ def test_batches_match_numpy():
     for rows in np.split(order, range(batch, ROWS, batch)):
         w -= (A[rows] @ w - targets[rows]) / (1 + solver._stiffness[rows]) @ A[rows]
     np.testing.assert_allclose(weights, w, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("features", "options"),
+    [(3000, {}), (100_000, {"loss": "hinge"}), (100_000, {"l1": 1e-6}), (100_000, {"threads": 2})],
+    ids=str,
+)
+def test_runs_of_neighbours_step_as_gathered_rows_do(features, options, monkeypatch):
+    monkeypatch.setattr("hpcopt.solvers.stochastic.dual_cd.threads_need_lag", lambda *_: True)
+    rng, rows = np.random.default_rng(0), 70_001
+    X = scipy.sparse.random(rows, features, 5 / features, "csr", rng=rng)
+    how = {"solver": "dual-cd", "threads": 1, **options}
+    advance_to(solver := started_solver(X, rng.random(rows) < 0.4, sample_weight=rng.random(rows), **how), 1)
+    rule = solver.rule()
+    assert isinstance(rule, RunRule)
+    steps, state = rule.steps._replace(tally=True), (solver.table, solver.slopes, solver.last_margins)
+    start, ends = [array.copy() for array in state], []
+    # Both rules cut this order into the same batches, of which the last is short.
+    order = np.concatenate([np.arange(4000, 4128), np.arange(128), np.arange(rows - 131, rows)])
+    for own in (steps, RunRule(steps)):
+        for array, values in zip(state, start, strict=True):
+            array[:] = values
+        crew = Crew(solver.design, own, solver.table, solver.sharing().threads, order, 1, solver.engine.tallies)
+        ends.append([crew.run(order.size), *(array.copy() for array in state)])
+    assert not np.array_equal(solver.slopes, start[1])
+    for gathered, in_runs in zip(*ends, strict=True):
+        np.testing.assert_allclose(in_runs, gathered, rtol=1e-11, atol=1e-13)
