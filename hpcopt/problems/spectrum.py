@@ -68,19 +68,28 @@ class Spectrum:
 
 
 def sketch(
-    design: Design, sample: Array, factors: Array, features: int, weigh: Callable[[Array], Array] = lambda x: x
+    design: Design,
+    sample: Array,
+    factors: Array,
+    features: int,
+    weigh: Callable[[Array], Array] = lambda x: x,
+    directions: int = _DIRECTIONS,
 ) -> Array:
-    """Return V (features, a few), with V·Vᵀ about the top of Σ factor_i·a_i·a_iᵀ over all ranks' `sample`.
+    """Return V (features, directions), with V·Vᵀ about the top of Σ factor_i·a_i·a_iᵀ over all ranks' `sample`.
 
     `weigh` multiplies by a positive matrix, in whose measure the directions are to be the largest.
     """
-    vectors = np.random.default_rng(0).random((features, min(_DIRECTIONS, features))) - 0.5
+    vectors = np.random.default_rng(0).random((features, min(directions, features))) - 0.5
     vectors[:, :1] = design.counts[:features, None]
     parts = 1 if features <= design.buffering.hot else 2  # a row's hot entries, or its cold ones too
+    block = None if design.dense is None else design.dense[sample, :features].astype(np.float64, copy=False)
     for iteration in range(_ITERATIONS):
         basis = _orthonormal(weigh(vectors) if iteration else vectors)
-        vectors = np.zeros_like(basis)
-        _multiply(design.rows, sample, factors, basis, vectors, np.empty(basis.shape[1]), parts)
+        if block is None:
+            vectors = np.zeros_like(basis)
+            _multiply(design.rows, sample, factors, basis, vectors, np.empty(basis.shape[1]), parts)
+        else:
+            vectors = block.T @ (factors[:, None] * (block @ basis))
         design.team.reduce(vectors)
     # Nyström's estimate gains half an iteration over the Rayleigh quotients.
     return vectors @ _inverse_root(basis.T @ vectors)

@@ -169,8 +169,9 @@ def has_dense_block(problem: LinearProblem, engine: Engine) -> bool:
 
 def _plan_sample(design: Design, engine: Engine) -> tuple[float, bool]:
     """Return the share of the rows that the metric is formed from, and whether it has a dense block."""
-    least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), *_LEAST_ROWS)
-    share = max(float(least) / design.n, _SAMPLED_SHARE * (4 if engine.rank_level.workers > 2 else 1))
+    more = 4 if engine.rank_level.workers > 2 else 1
+    least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), more * _LEAST_ROWS[0], _LEAST_ROWS[1])
+    share = max(float(least) / design.n, more * _SAMPLED_SHARE)
     squares, pairs = block_load(design, evenly_spread(design, share, 0))
     affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
     dense = squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
@@ -188,7 +189,10 @@ def evenly_spread(design: Design, share: float, seed: int) -> Array:
 def sample_margins(design: Design, weights: Array, sample: Array) -> Array:
     """Return those of some of this rank's rows, with their offsets."""
     margins = np.empty((sample.size, weights.shape[1]))
-    _sample_margins(design.rows, new_view(weights, weights, weights.shape[1]), sample, margins)
+    if design.dense is not None and weights.shape[1] == 1:
+        _dense_margins(design.dense, weights.reshape(-1), design.rows.offsets, sample, margins)
+    else:
+        _sample_margins(design.rows, new_view(weights, weights, weights.shape[1]), sample, margins)
     return margins
 
 
@@ -196,6 +200,15 @@ def sample_margins(design: Design, weights: Array, sample: Array) -> Array:
 def fill_stiffness(norms: Array, factors: Array, weights: Array, stiffness: Array) -> None:
     for i in range(np.uint64(stiffness.size)):
         stiffness[i] = (factors[HOT] * norms[i, HOT] + factors[COLD] * norms[i, COLD]) * weights[i]
+
+
+@kernel
+def _dense_margins(matrix: Array, weights: Array, offsets: Array, sample: Array, margins: Array) -> None:
+    for k in range(sample.size):
+        row, total = matrix[sample[k]], offsets[sample[k]] if offsets.size else 0.0
+        for j in range(row.size):
+            total += row[j] * weights[j]
+        margins[k, 0] = total
 
 
 @kernel

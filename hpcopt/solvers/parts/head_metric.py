@@ -1,6 +1,6 @@
 """An estimate of how far the dual sum answers a move of the stiff features' weights, and its inverse.
 
-It is Σ response_i·a_i·a_iᵀ over a sample of the rows: a diagonal, a few leading directions, and for one-hot data,
+It is Σ response_i·a_i·a_iᵀ over a sample of the rows: a diagonal, the leading directions, and for one-hot data,
 whose stiff directions are hundreds, a dense block of the most frequent features.
 """
 
@@ -18,7 +18,7 @@ from hpcopt.problems.spectrum import sketch
 
 _BLOCK = 500  # with a power of two, the columns of its matrix would collide in the cache
 _CACHED_BLOCK = 128
-_SKETCHED_ROWS = 1 << 14
+_SKETCHED_ROWS, _DIRECTIONS = 1 << 14, (8, 32, 128)
 # A direction is treated apart once it is this much stiffer than the diagonal says.
 _STIFFER = 1.8
 # One-hot features beside the block nest in one another, so together they are this much stiffer than apart.
@@ -100,8 +100,22 @@ class HeadMetric:
             step = 1 + int(sampled // _SKETCHED_ROWS)  # the leading directions show in few rows
             few = sample[::step].copy(), step * factors[::step]
             met = met if step == 1 else _squares_and_rows(design, *few, size)[1]
-            directions = sketch(design, *few, size, self._without_directions().times)
+            directions = self._stiff_directions(design, *few, sampled / step)
             self._directions = _by_counts(design, directions, met, sampled / step)
+
+    def _stiff_directions(self, design: Design, sample: Array, factors: Array, sampled: float) -> Array:
+        """Seek more while even the last stands out from the sample's noise (Marchenko and Pastur).
+
+        Embeddings and pixels have dozens, and the ranks would overshoot along any that were left out.
+        """
+        inverse = self._without_directions()
+        noise = (1 + np.sqrt((1 - inverse.diagonal).sum() / sampled)) ** 2
+        for count in _DIRECTIONS:
+            directions = sketch(design, sample, factors, self.size, inverse.times, count)
+            stiffness, rotation = np.linalg.eigh(directions.T @ inverse.times(directions))
+            if design.team.agreed(count >= self.size or stiffness[0] < max(noise, _STIFFER)):
+                break
+        return directions @ rotation[:, stiffness > _STIFFER / 2]  # they may grow with the rows' curvature
 
     def rescale(self, responses: Array) -> None:
         """Follow a change in the same rows' responses, as far as one factor can. It is collective."""

@@ -127,6 +127,28 @@ def test_ranks_cost_a_hard_problem_few_epochs():
     on_ranks(hard_problem_on_ranks, ranks=2)
 
 
+def many_stiff_directions_on_ranks(team, shape):
+    rng, rows, own = (
+        np.random.default_rng(0),
+        12_000 if shape == "clusters" else 60_000,
+        slice(team.rank, None, team.size),
+    )
+    groups = rng.integers(24, size=rows)
+    if shape == "clusters":
+        X = (rng.standard_normal((24, 600))[groups] + rng.standard_normal((rows, 600)) / 2) / 28
+    else:
+        ids = 300 * groups[:, None] + (rng.random((rows, 30)) ** 2 * 300).astype(int)
+        X = scipy.sparse.csr_matrix((np.full(ids.size, 0.15), ids.ravel(), 30 * np.arange(rows + 1)))
+        X.sum_duplicates()
+    y = X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(rows)
+    assert ridge_epochs(X, y, own, threads=1, comm=team.comm) <= 1.5 * ridge_epochs(X, y, threads=1)
+
+
+@pytest.mark.parametrize(("shape", "ranks"), [("clusters", 2), ("topics", 2), ("topics", 4)])
+def test_ranks_damp_each_of_many_clusters_or_topics(shape, ranks):
+    on_ranks(many_stiff_directions_on_ranks, shape, ranks=ranks)
+
+
 def ids_with_an_intercept_on_ranks(team):
     """Thousands of features are stiff, and the metric's sample meets each about once."""
     rng, rows, own = np.random.default_rng(0), 600_000, slice(team.rank, None, team.size)
