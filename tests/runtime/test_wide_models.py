@@ -68,8 +68,12 @@ def solve_with_each(team, optima):
             assert result.trace.epochs[-1] <= 1.5 * alone.trace.epochs[-1], how
     for solver in ("hogwild", "asyncada", "delayed-da"):
         how = {"solver": solver, "max_epochs": 20, "threads": 1, "tol": 0, **LOGISTIC}
-        together, alone = quiet_solve(*own_rows(team), comm=team.comm, **how), quiet_solve(*wide_data(), **how)
-        assert excess(together, optima[0], LOGISTIC) < 0.02 + 2 * excess(alone, optima[0], LOGISTIC), solver
+        # The last iterate's excess differs a hundredfold from seed to seed.
+        together, alone = (
+            np.median([excess(quiet_solve(*data, seed=seed, **how, **on), optima[0], LOGISTIC) for seed in range(9)])
+            for data, on in ((own_rows(team), {"comm": team.comm}), (wide_data(), {}))
+        )
+        assert together < 0.02 + 2 * alone, solver
 
 
 def test_every_family_finds_the_optimum(optima):
