@@ -23,9 +23,9 @@ from hpcopt.solvers.parts.lazy_hessian import LazyHessian
 from hpcopt.solvers.parts.line_search import DECREASE, Line, wolfe_step
 from hpcopt.solvers.parts.pilot import may_start_on_a_sample, start_on_a_sample
 from hpcopt.solvers.parts.quadratic import minimise_quadratic, terms_of
+from hpcopt.solvers.parts.subproblem import MOST_WEIGHTS
 from hpcopt.solvers.spec import Needs
 
-MOST_WEIGHTS = 4096
 _LEAST_DAMPING = 1e-13
 # Shares of the first slope: a whole step that leaves more is worth a search and another pass, and a search leaves less.
 _SLOPE_LEFT, _FLATNESS = 0.3, 0.02

@@ -12,13 +12,16 @@ from hpcopt.solvers.parts.batch_solver import BatchSolver
 
 # A subproblem cannot be checkpointed halfway, so one worker spends at most this many operations on it.
 _MOST_OPERATIONS = 2e10
-_NEWTON_WEIGHTS = 2000
+_NEWTON_WEIGHTS = 2000  # with more, a Hessian is on offer only if it is no larger than the matrix
+MOST_WEIGHTS = 4096  # of `newton`
 MOST_ROWS = 4096  # of `row-space`
 
 
 def newton_passes(problem: LinearProblem) -> float:
     """Return what a Newton iteration costs in passes over the data, or infinity where it is not on offer."""
-    fits = problem.design.layout.features * problem.classes <= _NEWTON_WEIGHTS and problem.penalty.separable
+    weights = problem.design.layout.features * problem.classes
+    small = weights <= _NEWTON_WEIGHTS or (weights <= MOST_WEIGHTS and weights**2 <= problem.design.entries)
+    fits = small and problem.penalty.separable
     return 1 + hessian_passes(problem) if fits and not problem.loss.own_address else math.inf
 
 
