@@ -124,7 +124,8 @@ def _entries(
         X = _checked(X)
         arrays = () if isinstance(X, np.ndarray) else _from_sparse(X, team)
     if keep_zeros and all(widths := team.gather(0 if arrays else _width_if_full(X))) and len(set(widths)) == 1:
-        arrays = *_as_it_stands(X), team.reduce(_nonzeros(X))
+        counts = team.map(_nonzeros, np.array_split(X, _threads_for(X.size // 4, team)))
+        arrays = *_as_it_stands(X), team.reduce(np.add.reduce(counts))
     return arrays or csr_of_array(X), Coding({"features": X.shape[1]}, tables)
 
 
@@ -156,7 +157,7 @@ def _from_sparse(X: Any, team: Team) -> tuple[Array, ...]:
     indptr, indices = matrix.indptr, _unsigned(matrix)
     if indptr[0] != 0 or indptr[-1] > matrix.indices.size or np.any(indptr[1:] < indptr[:-1]):
         raise InputError("X has broken row pointers")
-    threads = min(team.threads, indices.size // 2**18 + 1)
+    threads = _threads_for(indices.size, team)
     parts = [share(matrix.shape[0], thread, threads) for thread in range(threads)]
     scans = team.map(lambda part: _scan(_plain(indptr[part[0] : part[1] + 1], np.int64), indices), parts)
     if indices.size and max(largest for largest, _ in scans) >= matrix.shape[1]:
@@ -165,6 +166,10 @@ def _from_sparse(X: Any, team: Team) -> tuple[Array, ...]:
         matrix = scipy.sparse.csr_matrix((matrix.data, matrix.indices, indptr), matrix.shape, copy=True)
         matrix.sum_duplicates()
     return _plain(matrix.indptr, np.int64), _unsigned(matrix), matrix.data[: matrix.indptr[-1]]
+
+
+def _threads_for(entries: int, team: Team) -> int:
+    return min(team.threads, entries // 2**18 + 1)
 
 
 def csr_of_array(X: Array) -> tuple[Array, ...]:

@@ -294,7 +294,7 @@ def next_row(rows: Rows, view: View, order: Array, k: int) -> int:
 def row_of(rows: Rows, order: Array, k: int) -> int:
     """Return the k-th row of `order`, and start loading those that come soon after."""
     prefetch_numbers(rows, row_at(order, k + ROWS_AHEAD))
-    prefetch_entries(rows, row_at(order, k + ROWS_AHEAD // 2), 0, False)
+    prefetch_entries(rows, row_at(order, k + ROWS_AHEAD // 2), 0)
     return order[np.uint64(k)]
 
 
@@ -308,17 +308,16 @@ def prefetch_numbers(rows: Rows, i: int) -> None:
 
 
 @inline
-def prefetch_entries(rows: Rows, i: int, loaded: Any, dense: bool) -> Any:
-    """Start loading row i, without its indices if `dense`. Return the end of what was asked for, the next `loaded`."""
+def prefetch_entries(rows: Rows, i: int, loaded: Any) -> Any:
+    """Start loading row i. Return the end of what was asked for, the next `loaded`."""
     own = pointer_to(rows.bounds, 2 * i)
-    p, end = np.int64(own[0]), min(np.int64(own[2]) + 8, np.int64(own[0]) + (512 if dense else 256))
+    p, end = np.int64(own[0]), min(np.int64(own[2]) + 8, np.int64(own[0]) + 256)
     p = loaded if np.uint64(loaded - p) < np.uint64(72) else p
     while p < end:
         keep_loop_plain()
         # Long strides overshoot into the next rows of the run, but the loop's end is then seldom mispredicted.
         for offset in range(0, 64, 16):
-            if not dense:
-                prefetch(rows.indices, p + offset)
+            prefetch(rows.indices, p + offset)
             prefetch(rows.values, p + offset)
             prefetch(rows.values, p + offset + 8)
         p += 64

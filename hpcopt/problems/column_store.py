@@ -14,10 +14,12 @@ from hpcopt.kernels.rows import Rows, add_entries, add_four, add_next_four, dot_
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.design import Design
 from hpcopt.problems.renumber import room_for, row_ranges
+from hpcopt.team import share
 
 _U1, _U4 = np.uint64(1), np.uint64(4)
 _LOWER_HALF = np.uint64(0xFFFFFFFF)
-_WORTH_A_THREAD = np.uint64(4)  # times the entries that a pass over rows needs for one
+_ENTRY_COST = 1 / 4  # beside one in a pass over rows
+_PAIRS_A_THREAD = 1 << 24
 _BLOCK_NUMBERS = 1 << 16  # of a dense block, which should stay in the cache
 
 
@@ -124,6 +126,13 @@ class ColumnStore:
         _add_pairs(self._rows, _places(features), factors, np.empty(self._longest + 1, np.uint64), kept, half)
         return half + half.T
 
+    def gram_by_blocks(self, columns: Columns, factors: Array) -> Array:
+        """The same from dense blocks of rows."""
+        rows, roots = factors.size, np.sqrt(factors)
+        threads = min(self._team.threads, rows * columns.starts.size**2 // _PAIRS_A_THREAD + 1, rows)
+        parts = [share(rows, thread, threads) for thread in range(threads)]
+        return sum(self._team.map(lambda part: _gram_of_rows(columns, roots, *part), parts), np.zeros(1))
+
     def _copy(self, features: Array, columns: Columns) -> None:
         if self._dense is None:
             indexed = columns.ends - columns.starts < self._rows.targets.size
@@ -139,19 +148,16 @@ class ColumnStore:
             task(columns, slice(None))
             return
         bounds = np.append(np.uint64(0), np.cumsum(columns.ends - columns.starts))
-        parts = [
-            slice(*ends) for ends in row_ranges(bounds // _WORTH_A_THREAD, self._team.threads) if ends[0] < ends[1]
-        ]
+        parts = [slice(*ends) for ends in row_ranges(bounds, self._team.threads, _ENTRY_COST) if ends[0] < ends[1]]
         self._team.map(lambda part: task(Columns(columns.starts[part], columns.ends[part], *columns[2:]), part), parts)
 
 
-def gram_by_blocks(columns: Columns, factors: Array) -> Array:
-    """Return Σ factor_i·a_i·a_iᵀ, from dense blocks of rows."""
-    count, roots = columns.starts.size, np.sqrt(factors)
+def _gram_of_rows(columns: Columns, roots: Array, first: int, last: int) -> Array:
+    count = columns.starts.size
     gram, unread = np.zeros((count, count)), columns._replace(starts=columns.starts.copy())
-    block = np.empty((count, min(max(_BLOCK_NUMBERS // count, 256), factors.size)))
-    for first in range(0, factors.size, block.shape[1]):
-        _fill_block(unread, columns.starts, roots, first, block)
+    block = np.empty((count, min(max(_BLOCK_NUMBERS // count, 256, 2 * count), last - first)))
+    for top in range(first, last, block.shape[1]):
+        _fill_block(unread, columns.starts, roots, top, last, block)
         gram += block @ block.T
     return gram
 
@@ -237,8 +243,8 @@ def _add_pairs(rows: Rows, places: Array, factors: Array, found: Array, kept: Ro
 
 
 @kernel
-def _fill_block(unread: Columns, starts: Array, roots: Array, first: int, block: Array) -> None:
-    top, size = np.uint64(first), np.uint64(min(block.shape[1], roots.size - first))
+def _fill_block(unread: Columns, starts: Array, roots: Array, first: int, last: int, block: Array) -> None:
+    top, size = np.uint64(first), np.uint64(min(block.shape[1], last - first))
     for k in range(block.shape[0]):
         p, end, line = unread.starts[k], unread.ends[k], block[k]
         for i in range(line.size):
@@ -248,7 +254,8 @@ def _fill_block(unread: Columns, starts: Array, roots: Array, first: int, block:
                 line[i] = roots[top + i] * unread.values[p + top + i]
             continue
         while p < end and unread.indices[p] < top + size:
-            line[unread.indices[p] - top] = roots[unread.indices[p]] * unread.values[p]
+            if unread.indices[p] >= top:  # or it is another thread's
+                line[unread.indices[p] - top] = roots[unread.indices[p]] * unread.values[p]
             p += _U1
         unread.starts[k] = p
 

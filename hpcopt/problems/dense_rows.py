@@ -13,6 +13,7 @@ from hpcopt.team import Team
 
 # What an entry costs in a product with a vector, beside one in a sparse kernel.
 DENSE_ENTRY = 1 / 3
+STREAMED = 1 / 8  # and in a matrix so small that a second thread may not pay
 _BLOCK_NUMBERS = 1 << 17  # stay in the cache between two products
 
 
@@ -40,14 +41,13 @@ def dense_rows(
             release(indices)
         indices = full_indices(rows, width)
     norms = np.empty((rows, 2))
-    team.map(lambda part: _norms(matrix, hot, *part, norms), row_ranges(shard.indptr // 8, team.threads))
+    team.map(lambda part: _norms(matrix, hot, *part, norms), row_ranges(shard.indptr, team.threads, STREAMED))
     return full_bounds(rows, width, hot), indices, matrix.reshape(-1), norms
 
 
 def full_bounds(rows: int, width: int, hot: int) -> Array:
     """Return `Rows.bounds` for rows of one width."""
-    bounds = np.repeat(np.arange(rows + 1, dtype=np.uint64) * np.uint64(width), 2)[:-1]
-    bounds[1::2] += np.uint64(hot)
+    _fill_bounds(width, hot, bounds := np.empty(2 * rows + 1, np.uint64))
     return bounds
 
 
@@ -58,6 +58,12 @@ def blocks(matrix: Array, first: int, last: int) -> Iterator[tuple[slice, Array]
         for start in range(first, last, step):
             rows = slice(start, min(start + step, last))
             yield rows, matrix[rows].astype(np.float64, copy=False)
+
+
+@kernel
+def _fill_bounds(width: int, hot: int, bounds: Array) -> None:
+    for k in range(bounds.size):
+        bounds[k] = (k >> 1) * width + (k & 1) * hot
 
 
 @kernel

@@ -14,7 +14,7 @@ from hpcopt.kernels.buffering import plan_buffering
 from hpcopt.kernels.rows import NO_OFFSETS, Rows, View, new_view
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.columns import Sample, deviations, exact_sum, largest_magnitudes, shift_and_scale
-from hpcopt.problems.dense_rows import DENSE_ENTRY, blocks, dense_rows, is_dense
+from hpcopt.problems.dense_rows import DENSE_ENTRY, STREAMED, blocks, dense_rows, is_dense
 from hpcopt.problems.features.census import Spread
 from hpcopt.problems.features.numbering import number_features
 from hpcopt.problems.features.pieces import Pieces
@@ -59,7 +59,7 @@ class Design:
         # Dense rows stay as they stand, so all ranks must number their features in that order.
         spread, self.nonzeros = spread._replace(mixed=False, whole=True) if dense else spread, shard.nonzeros
         self.layout, slots, new_numbers = number_features(shard, team, reserved, keep_unused, spread)
-        waves = Waves(shard.rows, shard.indices.size, spread.mixed)
+        waves = Waves(0, 0, False) if dense else Waves(shard.rows, shard.indices.size, spread.mixed)
         shard = dataclasses.replace(shard, indices=slots)
         self.entries = int(team.combined(shard.indptr[-1] + reserved * shard.rows))
         stiff = self.layout.stiff if spread.ranks > 1 else None
@@ -80,7 +80,7 @@ class Design:
         self.row_ids: Array = row_ids
         offsets = NO_OFFSETS if offsets is None else np.array(offsets, np.float64, copy=None if spread.mixed else True)
         self.rows = Rows(bounds, indices, values, targets, normalised_weights(weights, targets.size, self), offsets)
-        self.ranges = row_ranges(bounds[::2] // np.uint64(8) if dense else bounds[::2], team.threads)
+        self.ranges = row_ranges(bounds[::2], team.threads, STREAMED if dense else 1.0)
         self.sample = Sample(self.rows, self.row_ids, self.n, team) if intercept and centre else None
         self.origin = 0.0  # the intercept at zero weights
         self.limits = np.empty((2, 0))  # the coefficients' own bounds, which a change of units must not round past

@@ -30,10 +30,13 @@ class _Source(NamedTuple):
     numbers: Array  # each index's new one
 
 
-def row_ranges(indptr: Array, threads: int) -> list[tuple[int, int]]:
-    """Split rows into one range a thread, of about equal entries. Small data is not worth more than one."""
+def row_ranges(indptr: Array, threads: int, cost: float = 1.0) -> list[tuple[int, int]]:
+    """Split rows into one range a thread, of about equal entries. Little work is not worth more than one.
+
+    `cost` is that of an entry, beside one in a pass over sparse rows.
+    """
     start, entries = int(indptr[0]), int(indptr[-1] - indptr[0])
-    parts = max(1, min(threads, entries // _ENTRIES_PER_THREAD))
+    parts = max(1, min(threads, int(cost * entries) // _ENTRIES_PER_THREAD))
     cuts = [bisect.bisect_left(indptr, start + part * entries // parts) for part in range(1, parts)]
     return list(itertools.pairwise([0, *cuts, indptr.size - 1]))
 

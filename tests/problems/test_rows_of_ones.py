@@ -108,7 +108,7 @@ def test_counts_take_single_precision_and_lose_nothing(last, options, stored, mo
     X.data *= np.random.default_rng(1).integers(1, 9, X.nnz) + 2000 * (X.indices == 0)  # the first column is centred
     X.data[-1] = last
     usual = started_solver(X, y, solver="newton", **options).design
-    monkeypatch.setattr(renumber, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(renumber, "MANY_ENTRIES", 0)
     design = started_solver(X, y, solver="newton", **options).design
     assert design.rows.values.dtype == stored and design.centres.any() == options.get("intercept", False)
     assert np.array_equal(design.rows.values, usual.rows.values)

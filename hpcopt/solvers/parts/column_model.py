@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.vectors import inner
-from hpcopt.problems.column_store import Columns, ColumnStore, combination, gram_by_blocks, pass_cost
+from hpcopt.problems.column_store import Columns, ColumnStore, combination, pass_cost
 from hpcopt.problems.design import Design
 from hpcopt.solvers.parts.column_sweeps import ColumnModel, Goal, sweep_columns
 from hpcopt.solvers.parts.quadratic import Kinks, minimise_quadratic
@@ -106,7 +106,8 @@ class ModelSolver:
         by_rows, by_blocks = self._gram_costs(columns)
         self.work += min(by_rows, by_blocks)
         self._bends, self._features = bends, features
-        self._matrix = (
-            self.store.gram_by_rows(features, bends) if by_rows < by_blocks else gram_by_blocks(columns, bends)
-        )
+        if by_rows < by_blocks:
+            self._matrix = self.store.gram_by_rows(features, bends)
+        else:
+            self._matrix = self.store.gram_by_blocks(columns, bends)
         return self._matrix

@@ -10,7 +10,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import inline, struct
-from hpcopt.kernels.rows import GAP_SEEN, LOSS_PAID, STATE_AHEAD, Rows, View, prefetch_numbers, prefetch_state, row_at
+from hpcopt.kernels.rows import GAP_SEEN, LOSS_PAID, STATE_AHEAD, Rows, View, prefetch_state, row_at
 from hpcopt.solvers.parts.dual_step import ALONE, LONGEST_BATCH, PARTLY_FROZEN, SHARED, THRESHOLDED, DualRule, lines_of
 
 
@@ -62,10 +62,8 @@ class RunRule(NamedTuple):
     def prefetch_batch(self, rows: Rows, top: int) -> None:
         for i in range(top, top + self.steps.batch + 1, 8):
             keep_loop_plain()
-            prefetch_numbers(rows, i)
+            self.steps.prefetch_row(rows, i)
             prefetch(rows.bounds, 2 * i + 8)
-            prefetch(self.steps.slopes, (i, 0))
-            prefetch(self.steps.stiffness, i)
 
 
 @inline

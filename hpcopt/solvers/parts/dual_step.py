@@ -35,7 +35,7 @@ from hpcopt.problems.loss import LossCall
 from hpcopt.problems.penalty import Penalty
 
 LONGEST_BATCH = 32
-ALONE, PARTLY_FROZEN, SHARED, DENSE, THRESHOLDED = range(5)
+ALONE, PARTLY_FROZEN, SHARED, THRESHOLDED = range(4)
 _ROWS_AHEAD = 36
 _Ahead = tuple[Any, Any]  # the last four rows whose numbers were asked for, and the end of the entries that were
 _Tables = tuple[Any, Any, int]  # pointers to the frozen weights and to all, and how many are frozen
@@ -55,7 +55,6 @@ class DualRule(NamedTuple):
     stiffness: Array  # (rows,): the dual's curvature along each row
     last_margins: Array  # (rows,), for the hinge; otherwise empty
     plain: bool  # the weights are v itself
-    dense: bool  # every row holds all features, as hot ones
     tally: bool  # also add up the online loss
     batch: int  # rows that step from the same weights
     scratch: Array  # from `new_scratch`
@@ -67,8 +66,6 @@ class DualRule(NamedTuple):
         # Each layout gets a loop of its own, which then keeps all that it needs in registers.
         if not self.plain:
             self.run_one_class(rows, view, order, first, last, THRESHOLDED)
-        elif self.dense:
-            self.run_one_class(rows, view, order, first, last, DENSE)
         elif view.shared:
             self.run_one_class(rows, view, order, first, last, SHARED)
         elif 0 < self.frozen.size < view.cold.size:
@@ -81,13 +78,13 @@ class DualRule(NamedTuple):
         targets, shares, slopes, margins = lines_of(self.scratch, view.thread)
         gap, paid, ahead = 0.0, 0.0, (np.int64(-1), np.int64(0))
         # Where the margins wait for weights, the rows are loaded during the steps, when memory has nothing else to do.
-        wide = layout != DENSE and view.cold.size > CACHED_NUMBERS
+        wide = view.cold.size > CACHED_NUMBERS
         for leader in range(first, last, self.batch):
             size = min(self.batch, last - leader)
             for k in range(size):
                 prefetch_state(rows, view, row_at(order, leader + k + STATE_AHEAD))
                 if not wide:
-                    ahead = self.look_ahead(rows, order, leader + k, ahead, layout == DENSE)
+                    ahead = self.look_ahead(rows, order, leader + k, ahead)
                 i = np.uint64(order[np.uint64(leader + k)])
                 margin = self.margin_of(rows, view, i, layout)
                 margins[k], margins[size + k] = margin, self.stiffness[i]
@@ -99,7 +96,7 @@ class DualRule(NamedTuple):
             gap += self.ascend.over_pointers(targets, shares, margins, slopes, size, 1)
             for k in range(size):
                 if wide:
-                    ahead = self.look_ahead(rows, order, leader + k + self.batch, ahead, False)
+                    ahead = self.look_ahead(rows, order, leader + k + self.batch, ahead)
                 i = np.uint64(order[np.uint64(leader + k)])
                 amount, self.slopes[i, 0] = (self.slopes[i, 0] - slopes[k]) * (shares[k] * self.scale), slopes[k]
                 if amount != 0:
@@ -110,9 +107,7 @@ class DualRule(NamedTuple):
     def margin_of(self, rows: Rows, view: View, i: Any, layout: int) -> float:
         seen, cold = pointer_to(self.frozen if self.frozen.size else view.hot, (0, 0)), pointer_to(view.cold, (0, 0))
         start, middle, end = _bounds(rows, i)
-        if layout == DENSE:
-            margin = _dot_dense(seen, pointer_to(rows.values, start), end - start)
-        elif layout == ALONE:
+        if layout == ALONE:
             margin = dot_vector(seen, rows, start, end)
         elif layout == PARTLY_FROZEN:
             margin = _dot_either((seen, cold, self.frozen.size), None, rows, start, end)
@@ -125,9 +120,7 @@ class DualRule(NamedTuple):
 
     def add_row(self, rows: Rows, view: View, i: Any, amount: float, layout: int) -> None:
         start, middle, end = _bounds(rows, i)
-        if layout == DENSE:
-            _add_dense(pointer_to(view.hot, (0, 0)), pointer_to(rows.values, start), end - start, amount * self.gain)
-        elif layout == SHARED or (layout == THRESHOLDED and view.shared):
+        if layout == SHARED or (layout == THRESHOLDED and view.shared):
             add_entries(pointer_to(view.hot, (0, 0)), rows, start, middle, amount * self.gain)
             for p in range(middle, end):
                 add(view.cold, rows.indices[p], 0, amount * value_at(rows.values, p), True)
@@ -139,7 +132,7 @@ class DualRule(NamedTuple):
         hot = self.frozen if self.frozen.size else view.hot
         seen = View(hot, view.cold, view.shared, view.margins, view.slopes, view.totals, view.thread)
         for k in range(first, last):
-            ahead, i = self.look_ahead(rows, order, k, ahead, False), order[k]
+            ahead, i = self.look_ahead(rows, order, k, ahead), order[k]
             prefetch_state(rows, view, row_at(order, k + STATE_AHEAD))
             if self.plain:
                 load_margins(rows, seen, i, 0)
@@ -160,17 +153,20 @@ class DualRule(NamedTuple):
             self.add_to_all_classes(rows, view, i)
         view.totals[GAP_SEEN] += gap
 
-    def look_ahead(self, rows: Rows, order: Array, k: int, ahead: _Ahead, dense: bool) -> _Ahead:
+    def look_ahead(self, rows: Rows, order: Array, k: int, ahead: _Ahead) -> _Ahead:
         """Start loading the rows after the k-th, unless the last call, which gave `ahead`, has done so."""
         if k + _ROWS_AHEAD >= order.size:
             return ahead
         later, (group, loaded) = pointer_to(order, k), ahead
         far = later[_ROWS_AHEAD]
         if far >> 2 != group:
-            prefetch_numbers(rows, far | 3)
-            prefetch(self.slopes, (far | 3, 0))
-            prefetch(self.stiffness, far | 3)
-        return far >> 2, prefetch_entries(rows, later[_ROWS_AHEAD // 3], loaded, dense)
+            self.prefetch_row(rows, far | 3)
+        return far >> 2, prefetch_entries(rows, later[_ROWS_AHEAD // 3], loaded)
+
+    def prefetch_row(self, rows: Rows, i: int) -> None:
+        prefetch_numbers(rows, i)
+        prefetch(self.slopes, (i, 0))
+        prefetch(self.stiffness, i)
 
     def add_to_all_classes(self, rows: Rows, view: View, i: int) -> None:
         for part in (HOT, COLD):
@@ -232,17 +228,3 @@ def _weight(tables: _Tables, how: _Shrinkage | None, j: int) -> float:
     if how is None:
         return state
     return threshold(state, how[0], how[1], how[2]) if j >= how[3] else state
-
-
-@inline
-def _dot_dense(weights: Any, values: Any, size: Any) -> float:
-    total = 0.0
-    for j in range(size):
-        total += values[j] * weights[j]
-    return total
-
-
-@inline
-def _add_dense(weights: Any, values: Any, size: Any, amount: float) -> None:
-    for j in range(size):
-        weights[j] += amount * values[j]

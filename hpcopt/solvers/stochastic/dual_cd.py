@@ -30,6 +30,7 @@ from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.solvers.parts.centre import follow_intercept
 from hpcopt.solvers.parts.combining import undoing
 from hpcopt.solvers.parts.dual_batch import harmless_batch
+from hpcopt.solvers.parts.dual_dense import DenseRule
 from hpcopt.solvers.parts.dual_runs import RunRule
 from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
 from hpcopt.solvers.parts.dual_tuning import (
@@ -122,6 +123,11 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     @cached_property
     def _easy(self) -> bool:
         return self.problem.loss.smooth and not self._catalyst.active and hardness_of(self.problem) < _EASY
+
+    @property
+    def _dense(self) -> bool:
+        plain = self.problem.classes == 1 and self.problem.penalty.smooth
+        return plain and self.design.dense is not None and self.design.buffering.hot == self.design.d
 
     @property
     def _between_passes(self) -> bool:
@@ -319,7 +325,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.short_epochs, self.short_passes = self.short_epochs + epochs, self.short_passes + 1
         return totals
 
-    def rule(self) -> DualRule | RunRule:
+    def rule(self) -> DualRule | DenseRule | RunRule:
         problem = self.problem
         steps = DualRule(
             (problem.loss.loop if problem.classes == 1 else problem.loss.compiled)("ascend"),
@@ -333,11 +339,12 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._stiffness,
             self.last_margins.reshape(-1),
             problem.penalty.smooth,
-            self.design.dense is not None and self.design.buffering.hot == self.design.d,
             self.options.out is not None,
             self._batch,
             new_scratch(self.design.team.threads),
         )
+        if self._dense:
+            return DenseRule(steps)
         long_runs = self.lagging and len(self.slopes) >= _MANY_ROWS and self.design.layout.spread.mixed
         if long_runs and self._batch > 1 and not self.independent:
             return RunRule(steps._replace(batch=1 << (self._batch.bit_length() - 1)))
@@ -361,7 +368,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
         fill_stiffness(norms, factors * self._scale, design.rows.weights, self._stiffness)
         hot_gain, ranks = 0.0 if self.lagging else self._gain, self.engine.rank_level.workers
-        self._batch = harmless_batch(self._eased, self._stiffness, hot_gain, ranks, self.options.seed)
+        if not self._dense:
+            self._batch = harmless_batch(self._eased, self._stiffness, hot_gain, ranks, self.options.seed)
         return sharing
 
     def weights(self) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.linear_model import Lasso
 
 from hpcopt.problems import renumber
-from hpcopt.problems.column_store import ColumnStore, combination, gram_by_blocks
+from hpcopt.problems.column_store import ColumnStore, combination
 from hpcopt.solvers.full_gradient import working_set
 from hpcopt.solvers.parts.column_model import ModelSolver
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, quiet_solve
@@ -65,6 +65,7 @@ def test_the_lasso_equals_scikit_learns_in_few_passes(shape):
 @pytest.mark.parametrize("density", [0.3, 0.99, 1.0])
 def test_columns_and_their_products(density, threads, monkeypatch):
     monkeypatch.setattr(renumber, "_ENTRIES_PER_THREAD", 100)
+    monkeypatch.setattr("hpcopt.problems.column_store._PAIRS_A_THREAD", 100)
     random = np.random.default_rng(1)
     X = random.normal(size=(700, 300)) * (random.random((700, 300)) < density)
     solver = started_solver(X, X[:, 0], solver="working-set", loss="squared", l1=0.1, threads=threads)
@@ -76,5 +77,5 @@ def test_columns_and_their_products(density, threads, monkeypatch):
     np.testing.assert_allclose(store.correlations(columns, factors), factors @ A, atol=1e-11)
     np.testing.assert_allclose(combination(columns, features / 9, 700), A @ features / 9, atol=1e-10)
     np.testing.assert_allclose(store.moments(columns, factors), [factors @ A, factors @ A**2], atol=1e-11)
-    for gram in (gram_by_blocks(columns, factors), store.gram_by_rows(features, factors)):
+    for gram in (store.gram_by_blocks(columns, factors), store.gram_by_rows(features, factors)):
         np.testing.assert_allclose(gram, A.T * factors @ A, atol=1e-11)

@@ -6,6 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from hpcopt.runtime.threads import Crew
+from hpcopt.solvers.parts.dual_dense import DenseRule
 from hpcopt.solvers.parts.dual_runs import RunRule
 from tests.support.problems import objective, quiet_solve
 from tests.support.stepping import advance_to, dense_rows, plain_dual_ascent, started_solver
@@ -73,3 +74,17 @@ def test_runs_of_neighbours_step_as_gathered_rows_do(features, options, monkeypa
     assert not np.array_equal(solver.slopes, start[1])
     for gathered, in_runs in zip(*ends, strict=True):
         np.testing.assert_allclose(in_runs, gathered, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [1, 3, 4, 16, 23, 50])
+@plain_dual_ascent
+def test_dense_steps_match_numpy(width, dtype):
+    rng = np.random.default_rng(0)
+    X, (y, offset) = rng.standard_normal((200, width)).astype(dtype), rng.standard_normal((2, 200))
+    solver = started_solver(X, y, offset=offset, solver="dual-cd", loss="squared", threads=1)
+    assert isinstance(solver.rule(), DenseRule)
+    order, weights, w = solver.order_of(0)[:100], advance_to(solver, 0.5)[:, 0], np.zeros(width)
+    for i in order:
+        w -= (X[i] @ w + offset[i] - y[i]) / (1 + solver._stiffness[i]) * X[i].astype(np.float64)
+    np.testing.assert_allclose(weights, w, atol=1e-12)
