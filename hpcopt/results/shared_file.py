@@ -10,7 +10,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.errors import InputError
 from hpcopt.kernels.jit import kernel
-from hpcopt.kernels.scatter import put_rows, take_rows
+from hpcopt.kernels.scatter import take_rows
 from hpcopt.problems.features.pieces import Pieces
 from hpcopt.results.atomic import replacing
 from hpcopt.results.files import opened, read_datasets, write_contents
@@ -52,10 +52,8 @@ def _join(team: Team, pieces: Pieces, stored: Any) -> None:
         own = (take_rows(pieces.places, mine) - window.start).astype(np.uint32, copy=False), take_rows(values, mine)
         arrived = [team.swap([column, *[column[:0]] * (team.size - 1)]) for column in own]
         if team.rank == 0:
-            block = np.zeros((window.stop - window.start, *values.shape[1:]), values.dtype)
-            for places, theirs in zip(*arrived, strict=True):
-                put_rows(block, places, theirs)
-            stored[window] = block
+            places, theirs = (np.concatenate(parts) for parts in arrived)
+            stored[window] = Pieces(places, theirs, window.stop - window.start).filled()
 
 
 class SharedFile:
