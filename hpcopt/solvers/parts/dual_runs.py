@@ -11,7 +11,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import inline, struct
 from hpcopt.kernels.rows import GAP_SEEN, LOSS_PAID, STATE_AHEAD, Rows, View, prefetch_state, row_at
-from hpcopt.solvers.parts.dual_step import ALONE, LONGEST_BATCH, PARTLY_FROZEN, SHARED, THRESHOLDED, DualRule, lines_of
+from hpcopt.solvers.parts.dual_step import LONGEST_BATCH, DualRule, lines_of, run_in_layout
 
 
 @struct
@@ -19,16 +19,9 @@ class RunRule(NamedTuple):
     steps: DualRule  # for one class, and a batch that is a power of two
 
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
-        if not self.steps.plain:
-            self.run_batches(rows, view, order, first, last, THRESHOLDED)
-        elif view.shared:
-            self.run_batches(rows, view, order, first, last, SHARED)
-        elif 0 < self.steps.frozen.size < view.cold.size:
-            self.run_batches(rows, view, order, first, last, PARTLY_FROZEN)
-        else:
-            self.run_batches(rows, view, order, first, last, ALONE)
+        run_in_layout(self, self.steps, rows, view, order, first, last)
 
-    def run_batches(self, rows: Rows, view: View, order: Array, leader: int, last: int, layout: int) -> None:
+    def run_one_class(self, rows: Rows, view: View, order: Array, leader: int, last: int, layout: int) -> None:
         steps = self.steps
         _, _, amounts, margins = lines_of(steps.scratch, view.thread)
         while leader < last:

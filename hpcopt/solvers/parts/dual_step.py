@@ -62,16 +62,8 @@ class DualRule(NamedTuple):
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         if view.slopes.size > 1:
             self.run_classes(rows, view, order, first, last)
-            return
-        # Each layout gets a loop of its own, which then keeps all that it needs in registers.
-        if not self.plain:
-            self.run_one_class(rows, view, order, first, last, THRESHOLDED)
-        elif view.shared:
-            self.run_one_class(rows, view, order, first, last, SHARED)
-        elif 0 < self.frozen.size < view.cold.size:
-            self.run_one_class(rows, view, order, first, last, PARTLY_FROZEN)
         else:
-            self.run_one_class(rows, view, order, first, last, ALONE)
+            run_in_layout(self, self, rows, view, order, first, last)
 
     def run_one_class(self, rows: Rows, view: View, order: Array, first: int, last: int, layout: int) -> None:
         """A batch's losses and steps take vector instructions."""
@@ -187,6 +179,19 @@ class DualRule(NamedTuple):
                     weight = threshold(table[j, c], penalty.l1, penalty.low, penalty.high)
                     total += rows.values[p] * (weight if j >= self.first_penalised else table[j, c])
             view.margins[c] = total
+
+
+@inline
+def run_in_layout(rule: Any, steps: DualRule, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
+    """Each layout gets a loop of its own, which then keeps all that it needs in registers."""
+    if not steps.plain:
+        rule.run_one_class(rows, view, order, first, last, THRESHOLDED)
+    elif view.shared:
+        rule.run_one_class(rows, view, order, first, last, SHARED)
+    elif 0 < steps.frozen.size < view.cold.size:
+        rule.run_one_class(rows, view, order, first, last, PARTLY_FROZEN)
+    else:
+        rule.run_one_class(rows, view, order, first, last, ALONE)
 
 
 def new_scratch(threads: int) -> Array:

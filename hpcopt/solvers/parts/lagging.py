@@ -17,12 +17,23 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import code_for, kernel
 from hpcopt.kernels.scatter import add_rows
+from hpcopt.kernels.vectors import inner
 from hpcopt.problems.features.layout import Layout
+from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
 from hpcopt.solvers.parts.head_metric import HeadMetric, Inverse, apply_inverse
 from hpcopt.solvers.parts.metric_threshold import MetricThreshold, new_metric_threshold, threshold_moves
 
 _SLACK = 2.0  # on an easy problem the sum may go so much further undamped: the pass's retreat takes that back
+
+
+def gap_of_lag(problem: LinearProblem, lag: Array, tail_lags: bool) -> float:
+    """Return what it adds to the duality gap. It is collective."""
+    design = problem.design
+    if tail_lags:
+        return problem.penalty.l2 / 2 * design.layout.inner(lag, lag, design.first_penalised)
+    stiff = lag[design.first_penalised : design.buffering.hot]
+    return problem.penalty.l2 / 2 * design.team.agreed(inner(stiff, stiff))
 
 
 class Lagging:

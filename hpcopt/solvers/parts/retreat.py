@@ -95,13 +95,6 @@ class Retreat:
         self.state[_WAY] = way
         return self.given_up
 
-    def gap_of_lag(self) -> float:
-        design, lag = self._design, self._current.lag
-        if self.tail_lags:
-            return self._problem.penalty.l2 / 2 * design.layout.inner(lag, lag, design.first_penalised)
-        stiff = lag[design.first_penalised : design.buffering.hot]
-        return self._problem.penalty.l2 / 2 * design.team.agreed(inner(stiff, stiff))
-
     def _pairs(self) -> list[tuple[Array, Array]]:
         """Return flat pieces of the state, now and at the mark."""
         pairs, lag = [], self.marks.lag[: None if self.tail_lags else self._design.buffering.hot]

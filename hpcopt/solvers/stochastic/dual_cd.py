@@ -21,31 +21,25 @@ from hpcopt.kernels.rows import GAP_SEEN
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.duality import dual_bound, ridge_bound
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.problems.mixing import LONGEST_RUN
 from hpcopt.problems.penalty import Penalty, prox
 from hpcopt.solvers.base import Names
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.catalyst import Catalyst
 from hpcopt.solvers.parts.centre import follow_intercept
-from hpcopt.solvers.parts.combining import undoing
-from hpcopt.solvers.parts.dual_batch import harmless_batch
-from hpcopt.solvers.parts.dual_dense import DenseRule
-from hpcopt.solvers.parts.dual_runs import RunRule
-from hpcopt.solvers.parts.dual_step import DualRule, new_scratch
+from hpcopt.solvers.parts.dual_plan import AnyDualRule, StepPlan, runs_of
 from hpcopt.solvers.parts.dual_tuning import (
     BLOCKED_ENTRIES,
     DualTuning,
-    fill_stiffness,
     gain_of_threads,
     hardness_of,
     has_dense_block,
     is_crowded,
     is_tall,
-    relaxation,
     threads_need_lag,
 )
 from hpcopt.solvers.parts.gap_guess import SLOW, GapGuess
+from hpcopt.solvers.parts.lagging import gap_of_lag
 from hpcopt.solvers.parts.retreat import DualState, Retreat
 from hpcopt.solvers.parts.row_solver import Runs, StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled
@@ -58,9 +52,6 @@ _EASY = 4.0  # above this hardness, passes fall short more than they overshoot
 _SLOW_TO_RETREAT = 0.4
 _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
 _REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
-# Runs of long rows are a sixth slower if they take turns row by row. Others would pay for longer turns in epochs.
-_TURN, _LONG_ROW, _ROWS_FOR_TURNS = 4, 24, 2048
-_MANY_ROWS = 1 << 16  # among so many rows, longer runs cost no epochs, and memory streams better
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
@@ -90,9 +81,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.anchor = np.zeros(self.table.shape)  # the weights at which a dense block was formed
         self._must_lag = engine.rank_level.workers > 1 or threads_need_lag(problem, engine.thread_level.workers)
         self.lagging = self._must_lag
-        self._gain, self._frozen, self._batch = 1.0, self.table[:0], 1
         self.least_gap, self.lag_gap, self.greatest_gap = math.inf, 0.0, 0.0
-        self._stiffness = np.empty(len(self.slopes))
+        self._plan = StepPlan(problem, engine, options)
         self._retreat = Retreat(problem, DualState(self.slopes, self.table, self.centre, self.lag), options.seed)
         self.marked_slopes, self.marked_table, self.marked_centre, _ = self._retreat.marks
         self.retreat = self._retreat.state
@@ -112,10 +102,6 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return penalty._replace(l1=penalty.l1 / penalty.l2, l2=0.0)
 
     @property
-    def _scale(self) -> float:
-        return 1 / (self._eased.penalty.l2 * self.design.n)
-
-    @property
     def _centred(self) -> int:
         """The rows that are penalised around `centre`: an intercept's, unless acceleration holds it."""
         return 0 if self._catalyst.active else self.design.first_penalised
@@ -123,11 +109,6 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     @cached_property
     def _easy(self) -> bool:
         return self.problem.loss.smooth and not self._catalyst.active and hardness_of(self.problem) < _EASY
-
-    @property
-    def _dense(self) -> bool:
-        plain = self.problem.classes == 1 and self.problem.penalty.smooth
-        return plain and self.design.dense is not None and self.design.buffering.hot == self.design.d
 
     @property
     def _between_passes(self) -> bool:
@@ -138,13 +119,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return DualTuning(self._eased, self.engine, self._shrinkage, self.options.seed)
 
     def runs(self, rows: int) -> Runs:
-        """Rows that always come together slow the method only through features that they move at once."""
-        if self.lagging:
-            return Runs(LONGEST_RUN, woven=1)
-        many, long_rows = rows >= _MANY_ROWS, self.design.entries > _LONG_ROW * self.design.n
-        coupled = is_crowded(self.problem) or self._centred
-        turn = _TURN if long_rows and rows >= _ROWS_FOR_TURNS and not coupled else 1
-        return Runs(LONGEST_RUN / turn if many else super().runs(rows).longest, turn=turn)
+        return runs_of(self.problem, rows, super().runs(rows), self.lagging, self._centred > 0)
 
     def start(self, weights: Array | None) -> None:
         if self._catalyst.is_wanted_at_once():
@@ -287,7 +262,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         """After a pass with lag, see whether the curvature is due to be taken again."""
         passes = round(self.position)
         if not self._catalyst.active:  # whose own gap includes the lag
-            self.lag_gap = self._retreat.gap_of_lag()
+            self.lag_gap = gap_of_lag(self.problem, self.lag, self._retreat.tail_lags)
         due = passes & (passes - 1) == 0 and (self._tuning.dense or passes in (1, 4) or passes > 8)
         if due and self._tuning.has_drifted(self._used_weights()):
             self._tune_afresh()
@@ -325,52 +300,19 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.short_epochs, self.short_passes = self.short_epochs + epochs, self.short_passes + 1
         return totals
 
-    def rule(self) -> DualRule | DenseRule | RunRule:
-        problem = self.problem
-        steps = DualRule(
-            (problem.loss.loop if problem.classes == 1 else problem.loss.compiled)("ascend"),
-            problem.loss.loop("evaluate"),
-            self._shrinkage,
-            self.design.first_penalised,
-            self._gain,
-            self._frozen,
-            self._scale,
-            self.slopes,
-            self._stiffness,
-            self.last_margins.reshape(-1),
-            problem.penalty.smooth,
-            self.options.out is not None,
-            self._batch,
-            new_scratch(self.design.team.threads),
-        )
-        if self._dense:
-            return DenseRule(steps)
-        long_runs = self.lagging and len(self.slopes) >= _MANY_ROWS and self.design.layout.spread.mixed
-        if long_runs and self._batch > 1 and not self.independent:
-            return RunRule(steps._replace(batch=1 << (self._batch.bit_length() - 1)))
-        return steps
+    def rule(self) -> AnyDualRule:
+        return self._plan.rule(self._eased, self._shrinkage, self.slopes, self.last_margins, not self.independent)
 
     def sharing(self) -> Sharing:
-        design, threads = self.design, self.engine.thread_level
-        if self.lagging:
-            self._gain = 1.0
-            weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
-            merge, norms, factors = self._tuning.tuned(weights, self.lag, self._centred, self.caution)
-            self._retreat.tail_lags = merge.plan_tail(
-                self._easy and not self._retreat.given_up, self._retreat.tail_lags
-            )
-            self._frozen, sharing = merge.frozen, Sharing(ranks=merge)
-        else:
+        if not self.lagging:
             # A few stiff features, as in one-hot rows, would ring under less than the full gain.
-            full = threads.workers == 1 or self.caution or (is_crowded(self._eased) and self._tuning.dense)
-            self._gain = float(threads.workers) if full else gain_of_threads(self._eased, threads.workers)
-            norms, factors = design.norms, np.multiply((self._gain, 1.0), relaxation(self._eased))
-            sharing = Sharing(undoing(self._gain, threads, self.problem.classes))
-        fill_stiffness(norms, factors * self._scale, design.rows.weights, self._stiffness)
-        hot_gain, ranks = 0.0 if self.lagging else self._gain, self.engine.rank_level.workers
-        if not self._dense:
-            self._batch = harmless_batch(self._eased, self._stiffness, hot_gain, ranks, self.options.seed)
-        return sharing
+            lone = self.engine.thread_level.workers == 1
+            wary = lone or self.caution > 0 or (is_crowded(self._eased) and self._tuning.dense)
+            return self._plan.plain(self._eased, wary)
+        weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
+        merge, norms, factors = self._tuning.tuned(weights, self.lag, self._centred, self.caution)
+        self._retreat.tail_lags = merge.plan_tail(self._easy and not self._retreat.given_up, self._retreat.tail_lags)
+        return self._plan.lagging(self._eased, merge, norms, factors)
 
     def weights(self) -> Array:
         if not self._shrinkage.smooth:

@@ -45,7 +45,7 @@ def test_batches_match_numpy():
     w, batch = np.zeros(A.shape[1]), solver.rule().batch
     assert batch > 1
     for rows in np.split(order, range(batch, ROWS, batch)):
-        w -= (A[rows] @ w - targets[rows]) / (1 + solver._stiffness[rows]) @ A[rows]
+        w -= (A[rows] @ w - targets[rows]) / (1 + solver._plan.stiffness[rows]) @ A[rows]
     np.testing.assert_allclose(weights, w, atol=1e-12)
 
 
@@ -86,5 +86,5 @@ def test_dense_steps_match_numpy(width, dtype):
     assert isinstance(solver.rule(), DenseRule)
     order, weights, w = solver.order_of(0)[:100], advance_to(solver, 0.5)[:, 0], np.zeros(width)
     for i in order:
-        w -= (X[i] @ w + offset[i] - y[i]) / (1 + solver._stiffness[i]) * X[i].astype(np.float64)
+        w -= (X[i] @ w + offset[i] - y[i]) / (1 + solver._plan.stiffness[i]) * X[i].astype(np.float64)
     np.testing.assert_allclose(weights, w, atol=1e-12)
