@@ -138,3 +138,18 @@ def _substitute(line: Array, vector: Array, first: int, i: int) -> None:
     for j in range(np.uint64(first), np.uint64(i)):
         keep_loop_plain()
         vector[j] -= value * line[j]
+
+
+@kernel
+def leave_out(lower: Array, j: int, cosines: Array, sines: Array) -> None:
+    """Make it the factor of the matrix whose row and column j are the identity's, by plane rotations."""
+    for k in range(j):
+        lower[j, k] = 0.0
+    lower[j, j] = 1.0
+    for i in range(j + 1, len(lower)):
+        line = lower[i]
+        spare, line[j] = line[j], 0.0
+        for k in range(np.uint64(j + 1), np.uint64(i)):
+            line[k], spare = cosines[k] * line[k] + sines[k] * spare, cosines[k] * spare - sines[k] * line[k]
+        length = np.sqrt(line[i] * line[i] + spare * spare)
+        cosines[i], sines[i], line[i] = line[i] / length, spare / length, length

@@ -34,6 +34,13 @@ def random_below(key: np.uint64, position: int, bound: int) -> int:
     return int(random_uniform(key, position) * bound)
 
 
+@inline
+def reshuffle(order: Array, turn: int) -> None:
+    for k in range(1, order.size):
+        other = random_below(np.uint64(turn), k, k + 1)
+        order[k], order[other] = order[other], order[k]
+
+
 @kernel
 def shuffle_blocks(order: Array, block: int, key: np.uint64, woven: int) -> None:
     """Fill `order` with 0..n−1, as runs of `block` consecutive numbers in random order. A short run comes last.

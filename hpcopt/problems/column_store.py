@@ -1,7 +1,7 @@
 """Some of one rank's columns, copied from its rows as they are first wanted, and their products."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +9,14 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.fours import four_indices
 from hpcopt.kernels.intrinsics import keep_loop_plain, pointer_to
 from hpcopt.kernels.jit import inline, kernel, struct
-from hpcopt.kernels.pairs import add_pairs
 from hpcopt.kernels.rows import Rows, add_entries, add_four, add_next_four, dot_vector, last_entries, value_at
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.design import Design
+from hpcopt.problems.placed import LOWER_HALF, find_placed, placed_entry, places_of
 from hpcopt.problems.renumber import room_for, row_ranges
 from hpcopt.team import share
 
 _U1, _U4 = np.uint64(1), np.uint64(4)
-_LOWER_HALF = np.uint64(0xFFFFFFFF)
 _ENTRY_COST = 1 / 4  # beside one in a pass over rows
 _PAIRS_A_THREAD = 1 << 24
 _BLOCK_NUMBERS = 1 << 16  # of a dense block, which should stay in the cache
@@ -119,15 +118,8 @@ class ColumnStore:
         ends = self._ends[features]
         return Columns(ends - self._counts[features].astype(np.uint64), ends, self._indices, self._values)
 
-    def gram_by_rows(self, features: Array, factors: Array) -> Array:
-        """Return Σ factor_i·a_i·a_iᵀ on these features, from the pairs of entries in each row."""
-        half = np.zeros((features.size, features.size))
-        kept = self._rows._replace(indices=np.empty(features.size, np.uint32), values=np.empty(features.size))
-        _add_pairs(self._rows, _places(features), factors, np.empty(self._longest + 1, np.uint64), kept, half)
-        return half + half.T
-
     def gram_by_blocks(self, columns: Columns, factors: Array) -> Array:
-        """The same from dense blocks of rows."""
+        """Return Σ factor_i·a_i·a_iᵀ on these columns, from dense blocks of rows."""
         rows, roots = factors.size, np.sqrt(factors)
         threads = min(self._team.threads, rows * columns.starts.size**2 // _PAIRS_A_THREAD + 1, rows)
         parts = [share(rows, thread, threads) for thread in range(threads)]
@@ -136,7 +128,7 @@ class ColumnStore:
     def _copy(self, features: Array, columns: Columns) -> None:
         if self._dense is None:
             indexed = columns.ends - columns.starts < self._rows.targets.size
-            _copy(self._rows, _places(features), indexed, np.empty(self._longest + 1, np.uint64), columns)
+            _copy(self._rows, places_of(features), indexed, np.empty(self._longest + 1, np.uint64), columns)
         else:
             _transpose(
                 self._dense, features, self._values[columns.starts[0] : columns.ends[-1]].reshape(features.size, -1)
@@ -168,26 +160,6 @@ def combination(columns: Columns, amounts: Array, rows: int) -> Array:
     return found
 
 
-def _places(features: Array) -> Array:
-    """Return each feature's position from 1 among these rising ones, or 0. The last entry stands for all later ones."""
-    places = np.zeros(features[-1] + 2, np.uint32)
-    places[features] = np.arange(1, features.size + 1)
-    return places
-
-
-@inline
-def _find(rows: Rows, i: int, places: Array, found: Array) -> Any:
-    """List the entries of row i that have a place, each with it in the upper half, and return how many they are."""
-    count, last, start = np.uint64(0), np.uint32(places.size - 1), rows.bounds[2 * i]
-    for p in range(rows.bounds[2 * i + 2] - start):
-        keep_loop_plain()
-        # Every entry is written, and the next one overwrites it unless it is kept: no branch to mispredict.
-        place = places[min(rows.indices[start + p], last)]
-        found[count] = np.uint64(place) << np.uint64(32) | p
-        count += np.uint64(place != 0)
-    return count
-
-
 @inline
 def _same_entries(rows: Rows, i: int, found: Array) -> bool:
     """Say whether row i has these entries where the row before had them, as dense rows do."""
@@ -196,14 +168,9 @@ def _same_entries(rows: Rows, i: int, found: Array) -> bool:
         return False
     for q in range(found.size):
         keep_loop_plain()
-        p = found[q] & _LOWER_HALF
+        p = found[q] & LOWER_HALF
         same &= rows.indices[start + p] == rows.indices[before + p]
     return same
-
-
-@inline
-def _entry(rows: Rows, i: int, found: Any) -> tuple[Any, float]:
-    return (found >> np.uint64(32)) - _U1, value_at(rows.values, rows.bounds[2 * i] + (found & _LOWER_HALF))
 
 
 @kernel
@@ -211,10 +178,10 @@ def _copy(rows: Rows, places: Array, indexed: Array, found: Array, copy: Columns
     count = np.uint64(0)
     for i in range(rows.targets.size):
         if count < indexed.size or not _same_entries(rows, i, found[:count]):
-            count = _find(rows, i, places, found)
+            count = find_placed(rows, i, places, found)
         for q in range(count):
             keep_loop_plain()
-            k, value = _entry(rows, i, found[q])
+            k, value = placed_entry(rows, i, found[q])
             at = copy.starts[k]
             copy.starts[k] = at + _U1
             if copy.values.strides[0]:
@@ -230,16 +197,6 @@ def _transpose(matrix: Array, features: Array, columns: Array) -> None:
             for i in range(np.uint64(first), np.uint64(min(first + 8, len(matrix)))):
                 keep_loop_plain()
                 columns[k, i] = matrix[i, np.uint64(features[k])]
-
-
-@kernel
-def _add_pairs(rows: Rows, places: Array, factors: Array, found: Array, kept: Rows, half: Array) -> None:
-    for i in range(rows.targets.size):
-        count = _find(rows, i, places, found)
-        for q in range(count):
-            keep_loop_plain()
-            kept.indices[q], kept.values[q] = _entry(rows, i, found[q])
-        add_pairs(half, kept, np.uint64(0), count, factors[i])
 
 
 @kernel

@@ -14,6 +14,7 @@ from hpcopt.kernels.buffering import plan_buffering
 from hpcopt.kernels.rows import NO_OFFSETS, Rows, View, new_view
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.columns import Sample, deviations, exact_sum, largest_magnitudes, shift_and_scale
+from hpcopt.problems.dense_passes import add_dense_rows, dense_margins
 from hpcopt.problems.dense_rows import DENSE_ENTRY, STREAMED, blocks, dense_rows, is_dense
 from hpcopt.problems.features.census import Spread
 from hpcopt.problems.features.numbering import number_features
@@ -137,8 +138,11 @@ class Design:
         def fill(first: int, last: int) -> None:
             if self.dense is None:
                 row_margins(self.rows, new_view(weights, weights, weights.shape[1]), first, last, margins)
-            for rows, block in self.blocks(first, last):
-                margins[rows] = np.dot(weights.T, block.T).T
+            elif weights.shape[1] == 1:
+                dense_margins(self.dense, weights.reshape(-1), None, first, last, margins)
+            else:
+                for rows, block in blocks(self.dense, first, last):
+                    margins[rows] = np.dot(weights.T, block.T).T
 
         self.map(fill)
         return margins
@@ -149,8 +153,11 @@ class Design:
         def visit(view: View, first: int, last: int) -> None:
             if self.dense is None:
                 add_correlations(self.rows, view, first, last, slopes)
-            for rows, block in self.blocks(first, last):
-                view.hot[:] += np.dot((slopes[rows] * self.rows.weights[rows, None]).T, block).T
+            elif slopes.shape[1] == 1:
+                add_dense_rows(self.dense, self.rows.weights, slopes, first, last, view.hot[:, 0])
+            else:
+                for rows, block in blocks(self.dense, first, last):
+                    view.hot[:] += np.dot((slopes[rows] * self.rows.weights[rows, None]).T, block).T
 
         return self.accumulate(slopes.shape[1], visit)[0]
 

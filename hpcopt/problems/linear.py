@@ -12,6 +12,7 @@ from hpcopt.arrays import Array
 from hpcopt.errors import InputError
 from hpcopt.kernels.rows import View, new_view
 from hpcopt.problems.base import Certificate, Model, Problem, Rounding
+from hpcopt.problems.dense_passes import evaluate_dense
 from hpcopt.problems.design import Design, normalised_weights
 from hpcopt.problems.duality import dual_bound, weightless_classes
 from hpcopt.problems.loss import LossFunction, over_rows
@@ -25,6 +26,7 @@ from hpcopt.problems.unpenalised import separates
 _SAMPLED_RUNS, _SAMPLED_ROWS = 6, 96
 _ROWS_AT_ONCE = 512
 _NEVER = -60.0  # a margin whose probability no sum notices
+_Point = tuple[Array, Array]  # the weights, for the hot entries and for the cold; empty ones stand for zeros
 
 
 class LinearProblem(Problem):
@@ -88,10 +90,10 @@ class LinearProblem(Problem):
         """Pass once over all ranks' rows. `weights` is contiguous, (d, classes)."""
         design = self.design
         margins, slopes = np.empty((2, design.rows.targets.size, self.classes))
-        used = _unless_zero(weights)
+        point = self._point(weights)
 
         def visit(sums: View | None, first: int, last: int) -> float:
-            return self._evaluate_rows(used, sums, first, last, margins, slopes)
+            return self._evaluate_rows(point, sums, first, last, margins, slopes)
 
         if gradient:
             total, value = design.accumulate(self.classes, visit)
@@ -100,20 +102,21 @@ class LinearProblem(Problem):
         return Evaluation(design.team.combined(own) / design.n, np.empty(0), margins, slopes)
 
     def _evaluate_rows(
-        self, weights: Array, sums: View | None, first: int, last: int, margins: Array, slopes: Array
+        self, point: _Point, sums: View | None, first: int, last: int, margins: Array, slopes: Array
     ) -> float:
-        """Return some rows' weighted loss, and add their gradient to any `sums`. Empty weights stand for zeros."""
-        rows, loss, total = self.design.rows, self.loss.loop("evaluate"), 0.0
+        """Return some rows' weighted loss, and add their gradient to any `sums`."""
+        rows, loss, weights, total = self.design.rows, self.loss.loop("evaluate"), point[0], 0.0
         if not weights.size:
             margins[first:last] = 0
         if self.design.dense is None:
-            point = new_view(weights, weights, self.classes)
-            return evaluate_rows(rows, loss, point, sums or point, sums is not None, first, last, margins, slopes)
+            view = new_view(*point, self.classes)
+            return evaluate_rows(rows, loss, view, sums or view, sums is not None, first, last, margins, slopes)
+        if self.classes == 1:
+            vectors = weights.reshape(-1), sums.hot[:, 0] if sums else np.empty(0)
+            return evaluate_dense(self.design.dense, rows, loss, *vectors, first, last, margins, slopes)
         for some, block in self.design.blocks(first, last):
             if weights.size:
                 margins[some] = np.dot(weights.T, block.T).T
-            if rows.offsets.size:
-                margins[some, 0] += rows.offsets[some]
             total += over_rows(loss, rows.targets, rows.weights, margins, slopes, some.start, some.stop)
             if sums:
                 sums.hot[:] += np.dot((slopes[some] * rows.weights[some, None]).T, block).T
@@ -123,24 +126,31 @@ class LinearProblem(Problem):
         if evaluation:
             loss = evaluation.value
         else:
-            used = _unless_zero(weights)
-            own = sum(self.design.map(lambda first, last: self._total_loss(used, first, last)))
+            point = self._point(weights)
+            own = sum(self.design.map(lambda first, last: self._total_loss(point, first, last)))
             loss = self.design.team.combined(own) / self.design.n
         return loss + over_features(self, penalty_value, weights)
 
-    def _total_loss(self, weights: Array, first: int, last: int) -> float:
+    def _total_loss(self, point: _Point, first: int, last: int) -> float:
         if self.design.dense is not None:
             margins, slopes = np.empty((2, last, self.classes))
-            return self._evaluate_rows(weights, None, first, last, margins, slopes)
-        point, (margins, slopes) = new_view(weights, weights, self.classes), np.empty((2, _ROWS_AT_ONCE, self.classes))
-        return total_loss(self.design.rows, self.loss.loop("evaluate"), point, first, last, margins, slopes)
+            return self._evaluate_rows(point, None, first, last, margins, slopes)
+        view, (margins, slopes) = new_view(*point, self.classes), np.empty((2, _ROWS_AT_ONCE, self.classes))
+        return total_loss(self.design.rows, self.loss.loop("evaluate"), view, first, last, margins, slopes)
+
+    def _point(self, weights: Array) -> _Point:
+        """Every run begins at zero, and an L1 penalty keeps rare features there. Their margins need no pass."""
+        if not _any(weights):
+            return weights[:0], weights[:0]
+        few = self.classes == 1 and self.penalty.l1 > 0 and not _any(weights[self.design.buffering.hot :])
+        return weights, weights[:0] if few and self.design.buffering.hot < self.design.d else weights
 
     def sampled_objective(self, weights: Array) -> float:
         """Return a guess at the objective, from a few short runs of each rank's rows."""
         rows, own, sums = self.design.rows, self.design.rows.targets.size, np.zeros(2)
         for first in range(0, own, max(-(-own // _SAMPLED_RUNS), _SAMPLED_ROWS)):
             last = min(first + _SAMPLED_ROWS, own)
-            sums[0] += self._total_loss(weights, first, last)
+            sums[0] += self._total_loss((weights, weights), first, last)
             sums[1] += rows.weights[first:last].sum()
         loss, mass = self.design.team.reduce(sums)
         return float(loss / (mass or 1.0)) + over_features(self, penalty_value, weights)
@@ -207,6 +217,5 @@ class LinearProblem(Problem):
         return self._description
 
 
-def _unless_zero(weights: Array) -> Array:
-    """Every run begins at zero, where the margins need no pass over the matrix."""
-    return weights if weights[:64].any() or weights.any() else weights[:0]
+def _any(weights: Array) -> bool:
+    return bool(weights[:64].any() or weights.any())

@@ -146,7 +146,7 @@ def penalty_change(penalty: Penalty, old: Array, new: Array) -> float:
     old, new = old.reshape(-1)[penalty.free :], new.reshape(-1)[penalty.free :]
     change = penalty.l2 / 2 * inner(new - old, new + old) if penalty.l2 else 0.0
     if penalty.l1:
-        change += penalty.l1 * float((np.abs(new) - np.abs(old)).sum())
+        change += penalty.l1 * _change_of_sizes(old, new)
     return change + _custom_value(penalty, new) - _custom_value(penalty, old) if penalty.value_address else change
 
 
@@ -195,6 +195,14 @@ def _uneven_conjugate(each: Itemised, pull: Array) -> float:
     # A pull toward an open side is only what rounding has left of it.
     best = np.where(np.isinf(best) & (each.l2 == 0), np.clip(0.0, each.low, each.high), best)
     return float(np.sum(best * (pull - each.l2 / 2 * best) - each.l1 * np.abs(best)))
+
+
+@kernel
+def _change_of_sizes(old: Array, new: Array) -> float:
+    change = 0.0
+    for k in range(old.size):
+        change += abs(new[k]) - abs(old[k])
+    return change
 
 
 @kernel

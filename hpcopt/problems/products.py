@@ -96,12 +96,13 @@ def add_squares(rows: Rows, sums: View, first: int, last: int, factors: Array) -
 
 @inline
 def _margins(rows: Rows, point: View, first: int, last: int, margins: Array) -> None:
-    """The point's two tables are one."""
+    """The point's two tables are one. For one class, an empty cold one stands for zeros."""
     if margins.shape[1] == 1:
-        weights, out = pointer_to(point.cold, (0, 0)), pointer_to(margins, (0, 0))
+        weights, out = pointer_to(point.hot, (0, 0)), pointer_to(margins, (0, 0))
+        parts = _TWO if point.cold.size else _ONE
         for i in range(np.uint64(first), np.uint64(last)):
             prefetch_state(rows, point, np.int64(i) + 2)
-            out[i] = dot_vector(weights, rows, rows.bounds[_TWO * i], rows.bounds[_TWO * (i + _ONE)])
+            out[i] = dot_vector(weights, rows, rows.bounds[_TWO * i], rows.bounds[_TWO * i + parts])
         return
     for row in range(first, last):
         prefetch_state(rows, point, row + 2)

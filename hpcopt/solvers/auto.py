@@ -19,7 +19,7 @@ from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 _TRIFLING_OPERATIONS = 1e6
 # What `dual-cd` or `lbfgs` typically costs, in passes: on many rows of few features, and on few rows.
 _CROWDED_PASSES, _FEW_ROWS_PASSES = 40, 30
-_WORKING_SET_PASSES = 100  # on ranks, with the copies of dense columns
+_WORKING_SET_PASSES = 100  # for several classes on ranks, with the copies of dense columns
 _FILLED_PASSES = 40  # that it needs on top once all features are in use
 _HESSIANS = 4  # that `newton` forms in all, since it takes in only the rows that have changed
 _TOO_HARD_BY_ROWS = 1e6
@@ -124,9 +124,10 @@ class _Choice:
         rivals = 200 if by_passes else min(accelerated if crowded else 9 * (1 + self.hardness), 200)
         if self.trifling or self._newton_wins(by_newton, rivals, sparse):
             return [newton, lbfgs]
-        weak = penalty.l1 > 0 and self._has_weak_l1(crowded)
+        narrow = sparse and problem.classes == 1 and by_newton < rivals  # so that any set's Hessian is cheap
+        weak = penalty.l1 > 0 and not narrow and self._has_weak_l1(crowded)
         last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]
-        outdone = not weak and (penalty.l2 == 0 or (self.ranks == 1 and sparse))
+        outdone = not weak and (penalty.l2 == 0 or narrow or (self.ranks == 1 and sparse))
         dual = self._dual_ascent(crowded) if by_rows and not outdone else []
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
         return dual + [by_columns] * (sparse and not (dual and weak and crowded and penalty.l2)) + last_resort
@@ -151,12 +152,10 @@ class _Choice:
 
     def _newton_wins(self, passes: float, rivals: float, sparse: bool) -> bool:
         dense = self.problem.design.dense is not None
-        if sparse and self.ranks > 1 and dense:
-            return passes < max(rivals, _WORKING_SET_PASSES)
-        if not (sparse and self.ranks == self.problem.classes == 1):
-            return passes < rivals
-        # Coordinate descent needs few passes, whatever the hardness. On dense rows they lack the BLAS's speed.
-        needed = (passes - (30 if dense else 15)) / _FILLED_PASSES
+        if not (sparse and self.problem.classes == 1):
+            return passes < (max(rivals, _WORKING_SET_PASSES) if sparse and self.ranks > 1 and dense else rivals)
+        # `working-set` needs few passes, whatever the hardness. Its sampled Hessians save most where there are several.
+        needed = (passes - (30 if dense else 15)) / _FILLED_PASSES * (1 if self.problem.loss.name == "squared" else 2)
         return (dense or passes < rivals) and (needed < 0 or (needed < 1 and needed < self._filled))
 
     def _has_weak_l1(self, crowded: bool) -> bool:

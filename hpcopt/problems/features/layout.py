@@ -140,6 +140,14 @@ class Layout:
         self._tell_holders(vector)
         return vector
 
+    def held_among(self, owned: Array) -> Array:
+        """Return this rank's rows of the features that the ranks list, by their rising places in `owned_rows`."""
+        if self.team.size == 1:
+            return owned
+        marks = np.zeros(self.owned_rows.size, np.bool_)
+        marks[owned] = True
+        return np.flatnonzero(self.from_owned(marks))
+
     def total(self, vector: Array, how: Literal["sum", "max"] = "sum") -> Array:
         """Combine what the holders of each feature have in a contiguous vector, in place, and return it."""
         self.team.reduce(vector if self.whole else vector[: self.head], how)

@@ -13,6 +13,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.column_store import Columns, ColumnStore, combination, pass_cost
 from hpcopt.problems.design import Design
+from hpcopt.problems.placed import placed_gram, places_of
 from hpcopt.solvers.parts.column_sweeps import ColumnModel, Goal, sweep_columns
 from hpcopt.solvers.parts.quadratic import Kinks, minimise_quadratic
 
@@ -40,7 +41,7 @@ class ModelSolver:
 
     def __init__(self, design: Design) -> None:
         self.store, self._rows, self._entries = ColumnStore(design), design.n, design.entries
-        self.work = 0.0
+        self._design, self.work = design, 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -102,12 +103,14 @@ class ModelSolver:
     def _gram(self, features: Array, columns: Columns, bends: Array) -> Array:
         if self._holds(features, bends):
             places = np.searchsorted(self._features, features)
-            return self._matrix[places][:, places]
+            return self._matrix[places].take(places, 1)
         by_rows, by_blocks = self._gram_costs(columns)
         self.work += min(by_rows, by_blocks)
         self._bends, self._features = bends, features
         if by_rows < by_blocks:
-            self._matrix = self.store.gram_by_rows(features, bends)
+            self._matrix = placed_gram(
+                self._design, places_of(features), features.size, np.arange(self._rows), bends, (by_rows, math.inf)
+            )
         else:
             self._matrix = self.store.gram_by_blocks(columns, bends)
         return self._matrix

@@ -12,7 +12,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.jit import inline, kernel
-from hpcopt.kernels.random import random_below
+from hpcopt.kernels.random import reshuffle
 from hpcopt.problems.column_store import Columns
 from hpcopt.solvers.parts.quadratic import Kinks
 
@@ -64,9 +64,7 @@ def _descend(
     """Keep pushes = bends·A·(x − start)."""
     passes, counted, wanted, last = 0, 1, 0.0, math.inf
     while passes < _MOST_PASSES:
-        for k in range(1, x.size):
-            other = random_below(np.uint64(passes), k, k + 1)
-            order[k], order[other] = order[other], order[k]
+        reshuffle(order, passes)
         gain, worst, changed = _sweep(model, order, x, pushes)
         passes += 1
         if passes == 1:

@@ -17,7 +17,8 @@ from hpcopt.problems.penalty import Penalty
 from hpcopt.problems.terms import Evaluation
 from hpcopt.solvers.parts.column_model import ModelSolver, Slopes, Step
 from hpcopt.solvers.parts.column_sweeps import Goal
-from hpcopt.solvers.parts.quadratic import Kinks, terms_of
+from hpcopt.solvers.parts.feature_sets import strongest
+from hpcopt.solvers.parts.quadratic import Kinks, slope_errors, terms_of
 
 _MOST_STEPS = 40
 _LEAST_DAMPING = 1e-10
@@ -71,7 +72,7 @@ class CoordinateDescent:
         for steps in range(_MOST_STEPS):
             x, shift = point.x, float(point.pulls.sum()) if design.first_penalised else None
             gradient = gradient + l2 * x
-            errors = _errors(x, gradient, kinks)
+            errors = slope_errors(x, gradient, kinks)
             error = max(errors.max(initial=0.0), abs(shift or 0.0) * design.bias)
             enough = error * _needed_share(penalty, point, errors, error, gap)
             active = _active(x, errors)
@@ -151,10 +152,6 @@ class CoordinateDescent:
         return sum(self._design.map(task)) if self._design.n > _ROWS_FOR_THREADS else task(0, self._design.n)
 
 
-def strongest(candidates: Array, strengths: Array, room: int) -> Array:
-    return candidates[np.argpartition(-strengths[candidates], room)[:room]] if candidates.size > room else candidates
-
-
 def _needed_share(penalty: Penalty, point: _Point, errors: Array, error: float, gap: float) -> float:
     """Return the share of the slopes' errors at which the duality gap would be `gap`."""
     if penalty.l2:
@@ -164,27 +161,12 @@ def _needed_share(penalty: Penalty, point: _Point, errors: Array, error: float, 
     return gap / (inner(np.abs(point.x), errors + shrunk * penalty.l1) + shrunk**2 * abs(point.value) + 1e-300)
 
 
-def _errors(x: Array, gradient: Array, kinks: Kinks) -> Array:
-    """Return how far each slope is from one at which its weight would rest."""
-    errors = np.empty(x.size)
-    _measure_errors(x, gradient, kinks, errors)
-    return errors
-
-
 def _active(x: Array, errors: Array) -> Array:
     """Return the weights in use, and those that most want in. Of many that want in at once, most would leave again."""
     used = x != 0
     room = max(2 * int(np.count_nonzero(used)), _FIRST_NEWCOMERS)
     used[strongest(np.flatnonzero(~used & (errors > 0)), errors, room)] = True
     return np.flatnonzero(used)
-
-
-@kernel
-def _measure_errors(x: Array, gradient: Array, kinks: Kinks, errors: Array) -> None:
-    for k in range(x.size):
-        upward = -gradient[k] - (-kinks.l1[k] if x[k] < 0 else kinks.l1[k]) if x[k] < kinks.high[k] else 0.0
-        downward = gradient[k] - (-kinks.l1[k] if x[k] > 0 else kinks.l1[k]) if x[k] > kinks.low[k] else 0.0
-        errors[k] = max(upward, downward, 0.0)
 
 
 @kernel

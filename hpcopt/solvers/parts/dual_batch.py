@@ -11,8 +11,8 @@ from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import COLD, HOT, Rows, row_of
 from hpcopt.options.objective import LOG_LINK_LOSSES
 from hpcopt.problems.linear import LinearProblem
+from hpcopt.problems.thinning import evenly_spread
 from hpcopt.solvers.parts.dual_step import LONGEST_BATCH
-from hpcopt.solvers.parts.dual_tuning import evenly_spread
 
 _LEAST_ROWS, _SAMPLED_ROWS, _BUCKETS = 2048, 512, 1 << 16
 _MISSED_COPIES = 4  # of one row, that a sample may lack by chance

@@ -9,9 +9,11 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import COLD, HOT, Rows, View, add_offset, load_margins, new_view, next_row
+from hpcopt.problems.dense_passes import dense_margins
 from hpcopt.problems.design import Design
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
+from hpcopt.problems.thinning import evenly_spread
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.parts.head_metric import HeadMetric, block_load, split_norms
 from hpcopt.solvers.parts.lagging import Lagging
@@ -178,19 +180,12 @@ def _plan_sample(design: Design, engine: Engine) -> tuple[float, bool]:
     return max(share, min(affordable, _BLOCK_SAMPLED_SHARE)) if dense else share, dense
 
 
-def evenly_spread(design: Design, share: float, seed: int) -> Array:
-    """Return that share of this rank's rows: one at random from each stretch."""
-    own = design.rows.targets.size
-    size = min(math.ceil(own * share), own)
-    jitter = np.random.default_rng([seed, design.team.rank]).random(size) * (size < own)
-    return ((np.arange(size) + jitter) * (own / max(size, 1))).astype(np.int64)
-
-
 def sample_margins(design: Design, weights: Array, sample: Array) -> Array:
     """Return those of some of this rank's rows, with their offsets."""
     margins = np.empty((sample.size, weights.shape[1]))
     if design.dense is not None and weights.shape[1] == 1:
-        _dense_margins(design.dense, weights.reshape(-1), design.rows.offsets, sample, margins)
+        dense_margins(design.dense, weights.reshape(-1), sample, 0, sample.size, margins)
+        margins[:, 0] += design.rows.offsets[sample] if design.has_offsets else 0.0
     else:
         _sample_margins(design.rows, new_view(weights, weights, weights.shape[1]), sample, margins)
     return margins
@@ -200,15 +195,6 @@ def sample_margins(design: Design, weights: Array, sample: Array) -> Array:
 def fill_stiffness(norms: Array, factors: Array, weights: Array, stiffness: Array) -> None:
     for i in range(np.uint64(stiffness.size)):
         stiffness[i] = (factors[HOT] * norms[i, HOT] + factors[COLD] * norms[i, COLD]) * weights[i]
-
-
-@kernel
-def _dense_margins(matrix: Array, weights: Array, offsets: Array, sample: Array, margins: Array) -> None:
-    for k in range(sample.size):
-        row, total = matrix[sample[k]], offsets[sample[k]] if offsets.size else 0.0
-        for j in range(row.size):
-            total += row[j] * weights[j]
-        margins[k, 0] = total
 
 
 @kernel

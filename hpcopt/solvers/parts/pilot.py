@@ -19,14 +19,14 @@ def may_start_on_a_sample(solver: BatchSolver) -> bool:
     return fresh and not solver.design.team.combined(bool(penalty.open or penalty.uneven or solver.x.any()))
 
 
-def start_on_a_sample(solver: BatchSolver, features: int, steps: int, step_work: float = 0.0) -> bool:
+def start_on_a_sample(solver: BatchSolver, steps: int, step_work: float) -> bool:
     """Move to the sample's answer if it is worth finding and proves better, and say so. It is collective.
 
-    `features` are those that may come into use. Each of the sample's `steps` costs `step_work` beside its passes.
+    Each of the sample's `steps` costs `step_work` beside its passes.
     """
     problem, design = solver.problem, solver.design
     work = design.pass_work * problem.classes / solver.engine.rank_level.workers
-    worthwhile = design.n >= _ONE_IN * _ROWS_A_FEATURE * features > 0 and work >= max(_LEAST_WORK, step_work / 4)
+    worthwhile = design.n >= _ONE_IN * _ROWS_A_FEATURE * design.d > 0 and work >= max(_LEAST_WORK, step_work / 4)
     if not worthwhile or (sample := thinned(problem, _ONE_IN)) is None:
         return False
     pilot = _solved_roughly(solver, sample, steps)

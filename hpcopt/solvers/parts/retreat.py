@@ -17,7 +17,8 @@ from hpcopt.kernels.jit import exact_kernel, kernel
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.loss import LossCall
-from hpcopt.solvers.parts.dual_tuning import evenly_spread, sample_margins
+from hpcopt.problems.thinning import evenly_spread
+from hpcopt.solvers.parts.dual_tuning import sample_margins
 from hpcopt.team import Team, share
 
 _FURTHEST = 0.45

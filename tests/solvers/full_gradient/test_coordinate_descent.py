@@ -9,6 +9,7 @@ from sklearn.linear_model import Lasso
 
 from hpcopt.problems import renumber
 from hpcopt.problems.column_store import ColumnStore, combination
+from hpcopt.problems.placed import placed_gram, places_of
 from hpcopt.solvers.full_gradient import working_set
 from hpcopt.solvers.parts.column_model import ModelSolver
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, quiet_solve
@@ -18,6 +19,7 @@ from tests.support.stepping import dense_rows, started_solver
 @pytest.fixture(autouse=True)
 def no_other_method(monkeypatch):
     monkeypatch.setattr(working_set, "solve_subproblem", lambda *_, **__: pytest.fail("coordinate descent stalled"))
+    monkeypatch.setattr(working_set.SetPlan, "pays", lambda *_: False)
 
 
 @pytest.mark.parametrize("way", ["sweeps", "gram"])
@@ -66,6 +68,7 @@ def test_the_lasso_equals_scikit_learns_in_few_passes(shape):
 def test_columns_and_their_products(density, threads, monkeypatch):
     monkeypatch.setattr(renumber, "_ENTRIES_PER_THREAD", 100)
     monkeypatch.setattr("hpcopt.problems.column_store._PAIRS_A_THREAD", 100)
+    monkeypatch.setattr("hpcopt.problems.placed._WORK_A_THREAD", 100)
     random = np.random.default_rng(1)
     X = random.normal(size=(700, 300)) * (random.random((700, 300)) < density)
     solver = started_solver(X, X[:, 0], solver="working-set", loss="squared", l1=0.1, threads=threads)
@@ -77,5 +80,7 @@ def test_columns_and_their_products(density, threads, monkeypatch):
     np.testing.assert_allclose(store.correlations(columns, factors), factors @ A, atol=1e-11)
     np.testing.assert_allclose(combination(columns, features / 9, 700), A @ features / 9, atol=1e-10)
     np.testing.assert_allclose(store.moments(columns, factors), [factors @ A, factors @ A**2], atol=1e-11)
-    for gram in (store.gram_by_blocks(columns, factors), store.gram_by_rows(features, factors)):
+    design, every = solver.design, np.arange(factors.size)
+    by_rows = (placed_gram(design, places_of(features), features.size, every, factors, c) for c in ((1, 2), (2, 1)))
+    for gram in (store.gram_by_blocks(columns, factors), *by_rows):
         np.testing.assert_allclose(gram, A.T * factors @ A, atol=1e-11)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.sparse
 from sklearn.linear_model import LogisticRegression
 
 from hpcopt.problems.thinning import thinned
@@ -55,19 +54,6 @@ def test_newton_starts_near_the_optimum_and_reaches_it(loss, intercept):
     left = auto.trace.objective - optimum
     assert auto.solver == "newton" and auto.trace.epochs[1] < 2.5 and left[1] < left[0] / 10
     assert not np.any(named.trace.epochs % 1)
-
-
-def test_working_sets_start_near_the_optimum_and_reach_it():
-    rng = np.random.default_rng(0)
-    levels = (rng.random((ROWS, 12)) ** 3 * 200).astype(int) + 200 * np.arange(12)
-    X = scipy.sparse.csr_matrix((np.ones(levels.size), levels.ravel(), 12 * np.arange(ROWS + 1)))
-    y = np.sign(X @ rng.standard_normal(X.shape[1]) + rng.logistic(size=ROWS))
-    auto = quiet_solve(X, y, l1=2e-3, l2=0, tol=1e-8, record_every=1)
-    gradient, used = X.T @ (-y / (1 + np.exp(y * (X @ auto.coef)))) / ROWS, auto.coef != 0
-    np.testing.assert_allclose(gradient[used], -2e-3 * np.sign(auto.coef[used]), rtol=1e-5)
-    assert np.abs(gradient[~used]).max() < 2e-3
-    left = auto.trace.objective - auto.objective
-    assert auto.solver == "working-set" and auto.trace.epochs[1] < 3 and 1e-3 < left[1] < left[0] / 2
 
 
 @pytest.mark.parametrize("fault", ["misleads", "has no weight", "has one class"])
