@@ -1,5 +1,7 @@
 """Paths of penalties, against scikit-learn's and CVXPY."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -89,8 +91,12 @@ def test_a_small_lasso_needs_no_descent_and_its_gaps_hold(monkeypatch, more):
 
 
 def exact_objective(X, y, coef, intercept, l1, weights, scales):
+    # Even long doubles would lose the digits that cancel between a far column and the intercept.
+    first = float(
+        sum(Fraction(value) * Fraction(weight) for value, weight in zip(X[0], coef, strict=True)) + Fraction(intercept)
+    )
     X, y, coef = (np.asarray(array, np.longdouble) for array in (X, y, coef))
-    return np.average((X @ coef + intercept - y) ** 2, weights=weights) / 2 + l1 * np.abs(coef) @ scales
+    return np.average(((X - X[0]) @ coef + first - y) ** 2, weights=weights) / 2 + l1 * np.abs(coef) @ scales
 
 
 @pytest.mark.parametrize(
