@@ -21,6 +21,7 @@ _TRIFLING_OPERATIONS = 1e6
 _CROWDED_PASSES, _FEW_ROWS_PASSES = 40, 30
 _WORKING_SET_PASSES = 100  # for several classes on ranks, with the copies of dense columns
 _FILLED_PASSES = 40  # that it needs on top once all features are in use
+_DENSE_EPOCH = 1.7  # passes that an epoch of steps on dense rows costs
 _HESSIANS = 4  # that `newton` forms in all, since it takes in only the rows that have changed
 _TOO_HARD_BY_ROWS = 1e6
 # Beyond this hardness, `dual-cd` suits a smooth loss on some data only, and no column may be so many times the others.
@@ -39,6 +40,9 @@ class Stage(NamedTuple):
     patience: float = math.inf  # epochs after which slow progress hands over to the next stage
 
 
+_LBFGS = Stage("lbfgs", "its passes grow with neither the ranks nor the rows' conditioning")
+
+
 def plan_stages(problem: Problem, engine: Engine, options: Options) -> list[Stage]:
     """Return the solver to start with, then those to fall back on."""
     if not isinstance(problem, LinearProblem):
@@ -46,7 +50,7 @@ def plan_stages(problem: Problem, engine: Engine, options: Options) -> list[Stag
         return [method if options.solver == "auto" else Stage(options.solver)]
     if options.solver != "auto":
         return [Stage(name) for name in fitting_solvers([options.solver], problem, options)]
-    stages = _Choice(problem, engine).stages()
+    stages = _Choice(problem, engine).stages(not options.unevenness)
     able = {stage.solver: stage for stage in stages if find_solver(stage.solver).uneven or not options.unevenness}
     first, *rest = (
         able.get(name, Stage(name, "faster solvers need too much memory"))
@@ -66,13 +70,17 @@ class _Choice:
         self.newton_passes = newton_passes(problem)
         self.trifling = self.newton_passes * design.entries * problem.classes < _TRIFLING_OPERATIONS
 
-    def stages(self) -> list[Stage]:
+    def stages(self, even: bool) -> list[Stage]:
         design = self.problem.design
         # It needs whole models, which real ranks hold anyway where the rows are dense.
         whole = self.ranks == 1 or (self.ranks == design.team.size and design.dense is not None)
         rivals = min(6 * (1 + self.hardness), _FEW_ROWS_PASSES)
-        few_rows = whole and not self.problem.loss.own_address and row_space_passes(self.problem) < rivals
-        return [Stage("row-space", "few rows, so their products are cheap")] * few_rows + self._in_all_features()
+        if not (whole and even and not self.problem.loss.own_address and row_space_passes(self.problem) < rivals):
+            return self._in_all_features()
+        # It seldom fails, so a pass to choose what follows it would be wasted.
+        sure = self.problem.loss.smooth and self.problem.loss.name != "huber" and self.hardness > _HARD
+        rest = [_LBFGS] if sure else self._in_all_features()
+        return [Stage("row-space", "few rows, so their products are cheap"), *rest]
 
     def _in_all_features(self) -> list[Stage]:
         if not self.problem.loss.smooth:
@@ -113,7 +121,6 @@ class _Choice:
     def _for_smooth_loss(self) -> list[Stage]:
         problem, penalty, crowded = self.problem, self.problem.penalty, is_crowded(self.problem)
         newton = Stage("newton", "few features, so the Hessian is cheap")
-        lbfgs = Stage("lbfgs", "its passes grow with neither the ranks nor the rows' conditioning")
         iterations = 1 if problem.loss.name == "squared" else 7
         by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
         # Under a log link a dual step also takes several exponentials.
@@ -123,10 +130,10 @@ class _Choice:
         accelerated = max(_CROWDED_PASSES, 3 * math.sqrt(self.hardness))
         rivals = 200 if by_passes else min(accelerated if crowded else 9 * (1 + self.hardness), 200)
         if self.trifling or self._newton_wins(by_newton, rivals, sparse):
-            return [newton, lbfgs]
+            return [newton, _LBFGS]
         narrow = sparse and problem.classes == 1 and by_newton < rivals  # so that any set's Hessian is cheap
         weak = penalty.l1 > 0 and not narrow and self._has_weak_l1(crowded)
-        last_resort = [lbfgs._replace(patience=by_newton), newton] if by_newton < math.inf else [lbfgs]
+        last_resort = [_LBFGS._replace(patience=by_newton), newton] if by_newton < math.inf else [_LBFGS]
         outdone = not weak and (penalty.l2 == 0 or narrow or (self.ranks == 1 and sparse))
         dual = self._dual_ascent(crowded) if by_rows and not outdone else []
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
@@ -152,6 +159,8 @@ class _Choice:
 
     def _newton_wins(self, passes: float, rivals: float, sparse: bool) -> bool:
         dense = self.problem.design.dense is not None
+        if dense and not sparse and self.problem.classes == 1:
+            return passes < rivals * _DENSE_EPOCH
         if not (sparse and self.problem.classes == 1):
             return passes < (max(rivals, _WORKING_SET_PASSES) if sparse and self.ranks > 1 and dense else rivals)
         # `working-set` needs few passes, whatever the hardness. Its sampled Hessians save most where there are several.
