@@ -18,7 +18,7 @@ from hpcopt.team import share
 
 _U1, _U4 = np.uint64(1), np.uint64(4)
 _ENTRY_COST = 1 / 4  # beside one in a pass over rows
-_PAIRS_A_THREAD = 1 << 24
+_FEW_ENTRIES, _PAIRS_A_THREAD = 1 << 18, 1 << 24
 _BLOCK_NUMBERS = 1 << 16  # of a dense block, which should stay in the cache
 
 
@@ -136,7 +136,7 @@ class ColumnStore:
 
     def _in_parts(self, columns: Columns, task: Callable[[Columns, slice], None]) -> None:
         """Share the columns out among the threads. A column's result does not depend on their number."""
-        if self._team.threads == 1:
+        if self._team.threads == 1 or columns.starts.size * self._rows.targets.size < _FEW_ENTRIES:
             task(columns, slice(None))
             return
         bounds = np.append(np.uint64(0), np.cumsum(columns.ends - columns.starts))

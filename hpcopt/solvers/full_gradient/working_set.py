@@ -25,7 +25,7 @@ from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.coordinate_descent import CoordinateDescent, suits_coordinates
 from hpcopt.solvers.parts.dual_tuning import hardness_of
-from hpcopt.solvers.parts.feature_sets import choose_features, pulls_of, strongest
+from hpcopt.solvers.parts.feature_sets import choose_features, merged, pulls_of, strongest
 from hpcopt.solvers.parts.newton_solver import NewtonSolver
 from hpcopt.solvers.parts.set_model import SetModel
 from hpcopt.solvers.parts.set_plan import SetPlan
@@ -155,13 +155,14 @@ class WorkingSet(NewtonSolver):
     def _fetch(self, features: Array, store: ColumnStore) -> None:
         """The pass that copies these columns also takes those that later rounds may want."""
         if not store.holds(features):
-            pulls = pulls_of(self.problem, self.here.gradient)
-            pulls[: self.design.first_penalised] = 0
-            likely = np.flatnonzero(pulls > _NEAR_BY_COLUMNS / 2 * self.problem.penalty.l1)
             # At zero the pulls foretell little, and dense rows need no search.
             dense = self.design.entries > 0.9 * self.design.n * self.design.d
-            room = 3 * features.size if self._following or (self.x[features].any() and not dense) else 0
-            store.fetch(np.union1d(features, strongest(likely, pulls, room)))
+            if self._following or (self.x[features].any() and not dense):
+                pulls = pulls_of(self.problem, self.here.gradient)
+                pulls[: self.design.first_penalised] = 0
+                likely = np.flatnonzero(pulls > _NEAR_BY_COLUMNS / 2 * self.problem.penalty.l1)
+                features = merged(features, strongest(likely, pulls, 3 * features.size))
+            store.fetch(features)
 
     def _by_rows(self, features: Array, size: int, weights: Array, gap: float) -> tuple[Array, Evaluation]:
         if size == self.design.layout.features:

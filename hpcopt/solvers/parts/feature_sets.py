@@ -21,14 +21,13 @@ def choose_features(problem: LinearProblem, x: Array, gradient: Array, nearness:
     layout, team, l1 = problem.design.layout, problem.design.team, problem.penalty.l1
     pulls = layout.owned(pulls_of(problem, gradient))
     intercept = np.arange(0 if team.rank else problem.design.first_penalised)
-    used = np.flatnonzero(layout.owned(x) != 0)
-    used = np.union1d(used // problem.classes, intercept) if problem.classes > 1 or intercept.size else used
+    used = merged(intercept, np.flatnonzero(layout.owned(x) != 0) // problem.classes)
     pulls[used] = 0
     near = np.flatnonzero(pulls > nearness * l1)
     own = [used.size, near.size, int(np.count_nonzero(pulls[near] > l1))]
     all_used, all_near, wanting = team.reduce(np.array(own)).tolist()
     room = -(-max(least_room, 2 * all_used) * near.size // max(all_near, 1))
-    chosen = np.sort(np.concatenate([used, strongest(near, pulls, room)]))
+    chosen = merged(used, strongest(near, pulls, room))
     chosen = chosen if all_used + all_near else np.arange(min(pulls.size, 1))
     size, left_out = team.reduce(np.array([chosen.size, own[2] > room])).tolist()
     return FeatureSet(chosen, size, not left_out, wanting)
@@ -45,6 +44,12 @@ def pulls_of(problem: LinearProblem, gradient: Array) -> Array:
     else:
         pulls = -gradient if penalty.low == 0 else np.abs(gradient)
     return pulls[:, 0] if problem.classes == 1 else pulls.max(axis=1)
+
+
+def merged(first: Array, second: Array) -> Array:
+    """Like `np.union1d`, which takes several times as long."""
+    both = np.sort(np.concatenate([first, second]))
+    return both[np.append(True, both[1:] != both[:-1])[: both.size]]
 
 
 def strongest(candidates: Array, strengths: Array, room: int) -> Array:

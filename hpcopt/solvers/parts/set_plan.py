@@ -12,7 +12,8 @@ from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.placed import gram_costs
 from hpcopt.solvers.parts.feature_sets import choose_features
 
-_NEAR, _FIRST_SIZE, _MOST_FEATURES = 0.95, 100, 3000
+_NEAR, _FIRST_SIZE = 0.95, 100
+_HESSIAN_NUMBERS = 1 << 20, 1 << 23  # between these, it may have as many as a rank has entries
 # The sample takes at least this share of a pass's time, has so many rows for each feature once the set has settled and
 # before, and meets the median feature so often.
 _LEAST_PASSES, _ROWS_A_FEATURE, _EARLY_ROWS_A_FEATURE, _MEETINGS = 0.2, 16, 6, 16
@@ -63,7 +64,8 @@ class SetPlan:
             other = self._sweeps * workers * (visits * (1 + (design.n > _CACHED_ROWS)) + 2 * design.n)
         else:
             other = _ITERATIONS * (visits + 20 * design.n + workers * _ITERATION_WORK)
-        return self.size <= _MOST_FEATURES and step < other
+        fits = self.size**2 <= min(max(design.entries / design.team.size, _HESSIAN_NUMBERS[0]), _HESSIAN_NUMBERS[1])
+        return fits and step < other
 
     def _to_finish(self, share: float, to_gain: float, curving: float) -> float:
         """Return a larger share if its slopes would prove the accuracy for less than the steps that they spare."""
