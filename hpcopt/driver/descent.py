@@ -204,7 +204,8 @@ class Descent:
             if isinstance(solver := self.solver, BatchSolver):
                 now = abs(self.problem.objective(solver.x, solver.here))
             else:
-                now = abs(self.problem.sampled_objective(solver.weights()))
+                lent = solver.lent_weights()
+                now = abs(self.problem.sampled_objective(solver.weights() if lent is None else lent))
             self.estimate_factor = self.problem.design.team.agreed(abs(self.stage_records[0][1]) / now if now else 1.0)
 
     def _expected_end(self) -> float:
@@ -223,7 +224,7 @@ class Descent:
     def _record(self) -> Certificate | None:
         """Add a record, unless the solver has diverged."""
         with np.errstate(all="ignore"):
-            weights = self.solver.weights()
+            weights = self.solver.weights() if (lent := self.solver.lent_weights()) is None else lent
             certificate = self.solver.certify(weights)
         objective = certificate.objective
         if not math.isfinite(objective) or (
@@ -252,7 +253,8 @@ class Descent:
             **self.solver.trace_columns(),
             **self._observed_columns(),
         }
-        self.weights = weights
+        self.weights = weights  # which frees the last ones before any copy is made
+        self.weights = weights.copy() if weights is lent else weights
         self.trace.append(record)
         self.reporter.progress(record, self._done())
         return certificate

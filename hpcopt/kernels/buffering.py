@@ -36,5 +36,5 @@ def plan_buffering(counts: Array, rows: int, entries: int, ranks: int, threads: 
     longer, least_meetings = (2, 0.25) if keeps_journals(ranks, threads) else (4 if ranks == 1 else 1, 1.0)
     block = max(min(block * longer, rows / (ranks * threads * _BLOCKS_PER_EPOCH * (1 if ranks == 1 else 4))), 1)
     if stiff is None:
-        stiff = int(np.count_nonzero(counts[:_MOST_HOT] * block >= least_meetings * rows))
+        stiff = int(np.count_nonzero(counts[:_MOST_HOT] >= least_meetings * rows / block))
     return Buffering(stiff, int(block))

@@ -20,7 +20,7 @@ from hpcopt.team import Team
 T = TypeVar("T")
 
 # An array passes through rank 0 in windows of this many numbers.
-_WINDOW = 1 << 18
+_WINDOW = 1 << 16
 
 
 def write_together(

@@ -65,6 +65,10 @@ class Solver(ABC, Generic[P]):
     def weights(self) -> Array:
         """Return the current answer, feasible, as a new (d, classes) array. It must not change the state."""
 
+    def lent_weights(self) -> Array | None:
+        """Return the same without a copy, if the state holds them as they are. They last until it changes."""
+        return None
+
     def certify(self, weights: Array) -> Certificate:
         """Return the certificate of what `weights()` just gave. It must not change the state."""
         return self.problem.certify(weights)

@@ -113,7 +113,8 @@ def _by_falling_count(
     """
     # The unused features all go to one spare place, which takes no branch.
     order = np.empty((counts.size if keep_unused else np.count_nonzero(counts)) + 1, np.uint32)
-    all_counts, places = np.empty(reserved + order.size, np.int64), np.empty(counts.size, np.uint32)
+    all_counts: Array = np.empty(reserved + order.size, np.int32 if rows < 2**30 else np.int64)
+    places = np.empty(counts.size, np.uint32)
     all_counts[:reserved], sorted_counts = rows, all_counts[reserved:]
     tied = _bucket_sort(counts, met, np.zeros(_BUCKETS + 1, np.int64), reserved, order, sorted_counts, places)
     by_count = np.argsort(-sorted_counts[:tied], kind="stable")

@@ -93,6 +93,8 @@ class StochasticSolver(Solver[P]):
     def _ordered_between(self, start: float, stop: float) -> Array:
         epoch = math.floor(start + 1e-9)
         order = self.order_of(epoch)
+        if stop - epoch > 1 - 1e-9:
+            self._order = None  # a record, and then the next order, can have its memory
         return order[round((start - epoch) * order.size) : round((stop - epoch) * order.size)]
 
     def _drawn_between(self, start: float, stop: float) -> Array:

@@ -320,6 +320,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         # Some systems give no huge pages to memory that is read before it is written.
         return self.table.copy() if self.epochs else np.zeros(self.table.shape)
 
+    def lent_weights(self) -> Array | None:
+        return self.table if self.epochs and self._shrinkage.smooth else None
+
     def _used_weights(self) -> Array:
         return self._weights_of(self.table)
 
