@@ -25,7 +25,7 @@ def gram_costs(design: Design, size: int, entries: float, pairs: float) -> tuple
     """Return the work of all rows' Gram matrix, in visits to a sparse entry: by pairs, and by dense blocks."""
     finding = design.pass_work + 20 * design.n
     by_blocks = finding + design.n * size * (0.3 + DENSE_COST * size / 2) + entries * (design.dense is None)
-    return finding + 2 * entries + pairs * (1.0 if size < _CACHED_GRAM else 2.0), by_blocks
+    return finding + 2 * entries + pairs * max(size / _CACHED_GRAM, 1.0), by_blocks
 
 
 def placed_gram(
@@ -56,8 +56,11 @@ def placed_gram(
     total, *others = team.map(half, range(parts))
     for other in others:
         total += other
-    team.reduce(total)
-    return total + total.T
+    whole = total + total.T
+    if team.size > 1:  # one triangle travels
+        lower = np.tri(size, dtype=np.bool_)
+        whole[lower] = whole.T[lower] = team.reduce(whole[lower])
+    return whole
 
 
 def places_of(features: Array) -> Array:

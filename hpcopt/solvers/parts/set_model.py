@@ -42,7 +42,8 @@ class SetModel:
         gradient, kinks = gradient + l2 * start, Kinks(*limits)
         curvature.flat[:: plan.size + 1] = self._damped(curvature.diagonal(), damping) + l2
         rough = 0.0 if plan.may_finish else _ROUGH * slope_errors(start, gradient, kinks).max()
-        found = minimise_quadratic(curvature, gradient, start, kinks, max(0.1 * tol * problem.penalty.l1, rough))
+        slack = max(0.1 * tol * problem.penalty.l1, rough)
+        found = start if team.rank else minimise_quadratic(curvature, gradient, start, kinks, slack)
         target, held = np.zeros(x.shape), np.flatnonzero(places)
         # Ranks on different CPUs may round differently, and must not drift apart.
         target[held, 0] = team.broadcast(found)[places[held] - 1]

@@ -17,9 +17,11 @@ _HESSIAN_NUMBERS = 1 << 20, 1 << 23  # between these, it may have as many as a r
 # The sample takes at least this share of a pass's time, has so many rows for each feature once the set has settled and
 # before, and meets the median feature so often.
 _LEAST_PASSES, _ROWS_A_FEATURE, _EARLY_ROWS_A_FEATURE, _MEETINGS = 0.2, 16, 6, 16
+_NEARLY_ALL = 0.75
+_FEW_NEWCOMERS = 0.1  # of the set; after more, yet others will want in
 _POOL_WORK = 100  # of a sampled row, for which the bend of one more is worth finding
 _LEFT_BY_CURVING = 0.1  # of a small step's gain, at most
-_HOPE = 30.0  # a step may prove the last if it is expected to leave up to so many times the gap that is wanted
+_HOPE = 4.0  # a step may prove the last if it is expected to leave up to so many times the gap that is wanted
 _UNEVEN_ROWS = 1.5  # their mean squared length over their squared mean length
 # A step is taken if it costs less than so many sweeps or iterations. A change of method midway costs more than either.
 _SWEEPS_AT_FIRST, _SWEEPS, _ITERATIONS = 5, 25, 80
@@ -47,8 +49,8 @@ class SetPlan:
         solving = workers * (size**3 / 40 + 16 * size**2) * (1.0 if self.settled else 0.4)
         self._sample_work = share * min(self.costs) + solving
         self._whole_pass = self._pass + _FEATURE_WORK * design.layout.features
-        share = self._to_finish(share, to_gain, curving) if self.settled else share
-        self.share = share if share < 0.5 else 1.0
+        share = self._to_finish(share, to_gain, curving) if complete and wanting <= _FEW_NEWCOMERS * size else share
+        self.share = share if share < _NEARLY_ALL else 1.0
         self.pool = min(self.share * max(min(self.costs) / design.n / _POOL_WORK, 1), 1.0)
         self.left = 1 / self.share - 1 + curving  # the gap of the model's slopes, over the step's gain
         self.rate = (1 - self.share) * size / (self.share * design.n)  # the error after a step, over its gain
