@@ -24,6 +24,7 @@ from hpcopt.solvers.catalog import find_solver, objection
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.full_gradient.working_set import WorkingSet
 from hpcopt.solvers.options import Options
+from hpcopt.solvers.parts.batch_solver import BatchSolver
 
 _TINY = 1e-150
 
@@ -69,7 +70,7 @@ def follow(
     options = dataclasses.replace(options, out=None, resume=False)  # nobody watches a single point
     by_sets = options.solver == "auto" and not objection(find_solver("working-set"), options, problem.design.team.size)
     small = SmallLasso(problem, weights, options.tol) if exact and is_small_lasso(problem, options) else None
-    progress.fitting = name, lambda: problem.model(last.weights if last and exact else weights)
+    progress.fitting = name, lambda: problem.model(last.latest if last and exact else weights)
     for l1, l2 in grid.tolist():
         if small and (found := small.solve(_at(problem, l1, l2))):
             weights, record = found
@@ -101,6 +102,12 @@ class _Onward(Descent):
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options, last: Descent | None) -> None:
         self._kept = last.solver if last and isinstance(last.solver, WorkingSet) else None
         super().__init__(problem, engine, options, Silence(), stages=list(last.stages) if last and self._kept else None)
+
+    @property
+    def latest(self) -> Array:
+        """A full-gradient solver may have taken many steps since the last record."""
+        ahead = self.status == "running" and isinstance(self.solver, BatchSolver)
+        return self.solver.weights() if ahead else self.weights
 
     def create_solver(self) -> None:
         if self._kept and self.stages[0].solver == "working-set":
