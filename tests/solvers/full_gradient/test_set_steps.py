@@ -29,8 +29,8 @@ def levels_and_labels():
 
 def assert_stationary(X, y, coef, l1):
     gradient, used = X.T @ (-y / (1 + np.exp(y * (X @ coef)))) / len(y), coef != 0
-    np.testing.assert_allclose(gradient[used], -l1 * np.sign(coef[used]), rtol=1e-3)
-    assert np.abs(gradient[~used]).max() < l1 * 1.001
+    np.testing.assert_allclose(gradient[used], -l1 * np.sign(coef[used]), rtol=1e-5)
+    assert np.abs(gradient[~used]).max() < l1
 
 
 @only_steps
@@ -56,7 +56,7 @@ def test_steps_reach_the_optimum(loss, more):
 @pytest.mark.parametrize("threads", [1, 2])
 def test_auto_takes_few_passes_on_one_hot_rows(threads):
     X, y = levels_and_labels()
-    result = quiet_solve(X, y, l1=2e-3, l2=0, tol=1e-10, threads=threads)
+    result = quiet_solve(X, y, l1=2e-3, l2=0, tol=1e-13, threads=threads)
     assert result.solver == "working-set" and result.status == "converged" and result.trace.epochs[-1] < 12
     assert_stationary(X, y, result.coef, 2e-3)
 
@@ -65,7 +65,7 @@ def test_auto_takes_few_passes_on_one_hot_rows(threads):
 def check_ranks(team):
     X, y = text_rows(6000, 20_000, 30)
     own, l1 = slice(*share(len(y), team.rank, team.size)), np.abs(X.T @ y).max() / len(y) / 8
-    result = quiet_solve(X[own], y[own], comm=team.comm, l1=l1, l2=0, tol=1e-10)
+    result = quiet_solve(X[own], y[own], comm=team.comm, l1=l1, l2=0, tol=1e-13)
     assert result.solver == "working-set" and result.status == "converged" and result.trace.epochs[-1] < 14
     assert_stationary(X, y, result.coef, l1)
     rng = np.random.default_rng(0)
