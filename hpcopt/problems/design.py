@@ -141,7 +141,7 @@ class Design:
             elif weights.shape[1] == 1:
                 dense_margins(self.dense, weights.reshape(-1), None, first, last, margins)
             else:
-                for rows, block in blocks(self.dense, first, last):
+                for rows, block in self.blocks(first, last):
                     margins[rows] = np.dot(weights.T, block.T).T
 
         self.map(fill)
@@ -156,7 +156,7 @@ class Design:
             elif slopes.shape[1] == 1:
                 add_dense_rows(self.dense, self.rows.weights, slopes, first, last, view.hot[:, 0])
             else:
-                for rows, block in blocks(self.dense, first, last):
+                for rows, block in self.blocks(first, last):
                     view.hot[:] += np.dot((slopes[rows] * self.rows.weights[rows, None]).T, block).T
 
         return self.accumulate(slopes.shape[1], visit)[0]

@@ -8,14 +8,19 @@ from hpcopt.kernels.jit import kernel
 _ALWAYS_DIRECT = 1 << 18
 
 
+def merged(*parts: Array) -> Array:
+    """Return their distinct values, rising. NumPy's `unique` takes several times as long."""
+    ordered = np.sort(np.concatenate(parts))
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: ordered.size]]
+
+
 class Slots:
     """Where `ids` fill much of range(space), an id is its own slot. Otherwise it is its place among them, sorted."""
 
     def __init__(self, ids: list[Array], space: int) -> None:
         self.size, self._ids = space, None
         if space > max(2 * sum(some.size for some in ids), _ALWAYS_DIRECT):
-            ordered = np.sort(np.concatenate(ids))
-            self._ids = ordered[np.append(True, ordered[1:] != ordered[:-1])[: ordered.size]]
+            self._ids = merged(*ids)
             self.size = self._ids.size
             # An index of the ids' leading bits leaves a search a few steps.
             self._shift = (space // max(self.size, 1)).bit_length()

@@ -17,6 +17,7 @@ from hpcopt.arrays import Array
 from hpcopt.problems.base import Certificate
 from hpcopt.problems.column_store import ColumnStore
 from hpcopt.problems.duality import penalty_gap
+from hpcopt.problems.features.slots import merged
 from hpcopt.problems.gathering import gathered
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.restriction import restricted
@@ -25,7 +26,7 @@ from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.options import Options
 from hpcopt.solvers.parts.coordinate_descent import CoordinateDescent, suits_coordinates
 from hpcopt.solvers.parts.dual_tuning import hardness_of
-from hpcopt.solvers.parts.feature_sets import choose_features, merged, pulls_of, strongest
+from hpcopt.solvers.parts.feature_sets import choose_features, pulls_of, strongest
 from hpcopt.solvers.parts.newton_solver import NewtonSolver
 from hpcopt.solvers.parts.set_model import SetModel
 from hpcopt.solvers.parts.set_plan import SetPlan

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.arrays import Array
+from hpcopt.problems.features.slots import merged
 from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import itemised
 
@@ -44,12 +45,6 @@ def pulls_of(problem: LinearProblem, gradient: Array) -> Array:
     else:
         pulls = -gradient if penalty.low == 0 else np.abs(gradient)
     return pulls[:, 0] if problem.classes == 1 else pulls.max(axis=1)
-
-
-def merged(first: Array, second: Array) -> Array:
-    """Like `np.union1d`, which takes several times as long."""
-    both = np.sort(np.concatenate([first, second]))
-    return both[np.append(True, both[1:] != both[:-1])[: both.size]]
 
 
 def strongest(candidates: Array, strengths: Array, room: int) -> Array:
