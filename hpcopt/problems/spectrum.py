@@ -74,13 +74,17 @@ def sketch(
     features: int,
     weigh: Callable[[Array], Array] = lambda x: x,
     directions: int = _DIRECTIONS,
+    known: Array | None = None,
 ) -> Array:
     """Return V (features, directions), with V·Vᵀ about the top of Σ factor_i·a_i·a_iᵀ over all ranks' `sample`.
 
-    `weigh` multiplies by a positive matrix, in whose measure the directions are to be the largest.
+    `weigh` multiplies by a positive matrix, in whose measure the directions are to be the largest. Earlier sketches, side by
+    side in `known`, are taken off the sum first.
     """
-    vectors = np.random.default_rng(0).random((features, min(directions, features))) - 0.5
-    vectors[:, :1] = design.counts[:features, None]
+    vectors = np.random.default_rng(0 if known is None else known.size).random((features, min(directions, features)))
+    vectors -= 0.5
+    if known is None:
+        vectors[:, :1] = design.counts[:features, None]
     parts = 1 if features <= design.buffering.hot else 2  # a row's hot entries, or its cold ones too
     block = None if design.dense is None else design.dense[sample, :features].astype(np.float64, copy=False)
     for iteration in range(_ITERATIONS):
@@ -91,6 +95,8 @@ def sketch(
         else:
             vectors = block.T @ (factors[:, None] * (block @ basis))
         design.team.reduce(vectors)
+        if known is not None:
+            vectors -= known @ (known.T @ basis)
     # Nyström's estimate gains half an iteration over the Rayleigh quotients.
     return vectors @ _inverse_root(basis.T @ vectors)
 

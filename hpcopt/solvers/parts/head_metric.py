@@ -18,7 +18,7 @@ from hpcopt.problems.spectrum import sketch
 
 _BLOCK = 500  # with a power of two, the columns of its matrix would collide in the cache
 _CACHED_BLOCK = 128
-_SKETCHED_ROWS, _DIRECTIONS = 1 << 14, (8, 32, 128)
+_SKETCHED_ROWS, _DIRECTIONS = 1 << 14, (8, 24, 32, 64)
 # A direction is treated apart once it is this much stiffer than the diagonal says.
 _STIFFER = 1.8
 # One-hot features beside the block nest in one another, so together they are this much stiffer than apart.
@@ -110,12 +110,16 @@ class HeadMetric:
         """
         inverse = self._without_directions()
         noise = (1 + np.sqrt((1 - inverse.diagonal).sum() / sampled)) ** 2
+        found = np.empty((self.size, 0))
         for count in _DIRECTIONS:
-            directions = sketch(design, sample, factors, self.size, inverse.times, count)
-            stiffness, rotation = np.linalg.eigh(directions.T @ inverse.times(directions))
-            if design.team.agreed(count >= self.size or stiffness[0] < max(noise, _STIFFER)):
+            left = self.size - found.shape[1]
+            more = sketch(design, sample, factors, self.size, inverse.times, min(count, left), found if found.size else None)
+            stiffness, rotation = np.linalg.eigh(more.T @ inverse.times(more))
+            # The weaker ones may grow with the rows' curvature.
+            found = np.hstack([found, more @ rotation[:, stiffness > _STIFFER / 2]])
+            if design.team.agreed(count >= left or stiffness[0] < max(noise, _STIFFER)):
                 break
-        return directions @ rotation[:, stiffness > _STIFFER / 2]  # they may grow with the rows' curvature
+        return found
 
     def rescale(self, responses: Array) -> None:
         """Follow a change in the same rows' responses, as far as one factor can. It is collective."""
