@@ -6,9 +6,13 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
+from hpcopt.problems.design import Design
+from hpcopt.problems.thinning import evenly_spread
+from hpcopt.solvers.parts.dual_tuning import sample_margins
 from hpcopt.team import Team
 
 _SPARE = 1.5  # the list reaches this far beyond the rows taken, since the scatter of margins also rises
+_SAMPLED_ROWS = 1024
 
 
 class Unsettled:
@@ -34,6 +38,16 @@ class Unsettled:
             self._listed = _within(targets, slopes, margins, self._listed, _SPARE * safety)
             self._safety = _SPARE * safety
         return _within(targets, slopes, margins, self._listed, safety)
+
+
+def sampled_gap(design: Design, weights: Array, slopes: Array) -> float:
+    """Return about the mean gap of all rows, settled or not. It is collective."""
+    sample = evenly_spread(design, _SAMPLED_ROWS / design.n, 0)
+    targets, shares = design.rows.targets[sample], design.rows.weights[sample]
+    shortfalls = 1 - targets * sample_margins(design, weights, sample)[:, 0]
+    gaps = np.maximum(shortfalls, 0) + targets * slopes[sample, 0] * shortfalls
+    total, rows = design.team.reduce(np.array([gaps @ shares, sample.size]))
+    return float(total / rows)
 
 
 def _within(targets: Array, slopes: Array, margins: Array, among: Array | None, safety: float) -> Array:

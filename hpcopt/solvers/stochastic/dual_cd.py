@@ -42,10 +42,11 @@ from hpcopt.solvers.parts.gap_guess import SLOW, GapGuess
 from hpcopt.solvers.parts.lagging import gap_of_lag
 from hpcopt.solvers.parts.retreat import DualState, Retreat
 from hpcopt.solvers.parts.row_solver import Runs, StochasticSolver
-from hpcopt.solvers.parts.unsettled import Unsettled
+from hpcopt.solvers.parts.unsettled import Unsettled, sampled_gap
 from hpcopt.solvers.spec import Needs
 
 _SHORT_EPOCHS, _SHORT_PASSES = 2.0, 30
+_STRAYED = 3.0  # all rows' gap over that which a short pass saw
 # The rows' gaps scatter from pass to pass, and at the optimum they are all rounding. A greater rise is overshoot.
 _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _EASY = 4.0  # above this hardness, passes fall short more than they overshoot
@@ -285,7 +286,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         """For the hinge, pass over the rows that have not settled at a bound, unless it is time to check them all."""
         if not self._settling or self.position < 2 or not self._between_passes:
             return None
-        if self.short_epochs >= _SHORT_EPOCHS or self.short_passes >= _SHORT_PASSES:
+        if self.short_epochs >= _SHORT_EPOCHS or self.short_passes >= _SHORT_PASSES or self._has_strayed():
             self.short_epochs, self.short_passes = 0.0, 0
             self._unsettled.forget()
             return None
@@ -299,6 +300,12 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self.epochs += epochs
         self.short_epochs, self.short_passes = self.short_epochs + epochs, self.short_passes + 1
         return totals
+
+    def _has_strayed(self) -> bool:
+        """Lagging weights move on toward their sum in short passes, past rows that were left out and cannot answer."""
+        if not (self.lagging and self.short_passes):
+            return False
+        return sampled_gap(self.design, self._used_weights(), self.slopes) > _STRAYED * self.seen_gaps[1]
 
     def rule(self) -> AnyDualRule:
         return self._plan.rule(self._eased, self._shrinkage, self.slopes, self.last_margins, not self.independent)

@@ -262,3 +262,19 @@ def go_on_near_the_optimum(team, folder):
 def test_short_messages_do_not_upset_a_resumed_run(tmp_path):
     """Their first record must not be rounded from zero."""
     on_ranks(go_on_near_the_optimum, str(tmp_path), ranks=3)
+
+
+def hinge_on_fourier_features(team):
+    rng, own = np.random.default_rng(0), slice(team.rank, None, team.size)
+    inputs = rng.standard_normal((8000, 3))
+    X = np.cos(2 * inputs @ rng.standard_normal((3, 300)) + rng.uniform(0, 6.3, 300)) / 150**0.5
+    y = inputs[:, 0] * inputs[:, 1] + inputs[:, 2] / 2 + rng.logistic(size=8000) / 4 > 1
+    solve = partial(quiet_solve, solver="dual-cd", loss="hinge", tol=1e-4, threads=1)
+    alone = solve(X, y)
+    results = [solve(X[own], y[own], comm=team.comm, seed=seed) for seed in range(5)]
+    assert all(abs(result.objective - alone.objective) <= max(result.gap, alone.gap) for result in results)
+    assert np.mean([result.trace.epochs[-1] for result in results]) <= 1.6 * alone.trace.epochs[-1]
+
+
+def test_short_passes_end_once_lagging_weights_stray_past_the_settled_rows():
+    on_ranks(hinge_on_fourier_features, ranks=2)
