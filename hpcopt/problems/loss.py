@@ -103,6 +103,19 @@ class LossFunction:
         }
         return ranges[self.name]()
 
+    def bends_at_slopes(self, targets: Array, slopes: Array) -> Array:
+        """Return each row's second derivative where its slope is so, for a built-in smooth loss. Tweedie's is rough."""
+        y, u, t = targets, slopes, self.parameter
+        bends: dict[str, Callable[[], Array]] = {
+            "logistic": lambda: 0.25 - (u + y / 2) ** 2,
+            "squared-hinge": lambda: 2.0 * (u != 0),
+            "huber": lambda: 1.0 * (np.abs(u) < t),
+            "poisson": lambda: y + u,
+            "gamma": lambda: 1 - u,
+            "tweedie": lambda: np.maximum((2 - t) * u, (1 - t) * u) + self.curvature * (y > 0),
+        }
+        return bends[self.name]() if self.name in bends else np.full(y.size, self.curvature)
+
     def compiled(self, function: str) -> LossCall:
         """Return "evaluate" or "ascend", compiled for one row."""
         return LossCall(_address(self.name + "-shares" * self.shares, function, False), self.parameter)

@@ -78,8 +78,8 @@ def sketch(
 ) -> Array:
     """Return V (features, directions), with V·Vᵀ about the top of Σ factor_i·a_i·a_iᵀ over all ranks' `sample`.
 
-    `weigh` multiplies by a positive matrix, in whose measure the directions are to be the largest. Earlier sketches, side by
-    side in `known`, are taken off the sum first.
+    `weigh` multiplies by a positive matrix, in whose measure the directions are to be the largest. Earlier sketches,
+    side by side in `known`, are taken off the sum first.
     """
     vectors = np.random.default_rng(0 if known is None else known.size).random((features, min(directions, features)))
     vectors -= 0.5

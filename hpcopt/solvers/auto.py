@@ -124,18 +124,17 @@ class _Choice:
         iterations = 1 if problem.loss.name == "squared" else 7
         by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
         # Under a log link a dual step also takes several exponentials.
-        by_passes = is_tall(problem) and problem.loss.name in LOG_LINK_LOSSES
-        by_rows = not (problem.loss.own_address or by_passes)
+        dear = is_tall(problem) and problem.loss.name in LOG_LINK_LOSSES
         sparse = penalty.l1 > 0 and penalty.low in (0, -math.inf) and penalty.high == math.inf
         accelerated = max(_CROWDED_PASSES, 3 * math.sqrt(self.hardness))
-        rivals = 200 if by_passes else min(accelerated if crowded else 9 * (1 + self.hardness), 200)
+        rivals = 200 if dear else min(accelerated if crowded else 9 * (1 + self.hardness), 200)
         if self.trifling or self._newton_wins(by_newton, rivals, sparse):
             return [newton, _LBFGS]
         narrow = sparse and problem.classes == 1 and by_newton < rivals  # so that any set's Hessian is cheap
         weak = penalty.l1 > 0 and not narrow and self._has_weak_l1(crowded)
         last_resort = [_LBFGS._replace(patience=by_newton), newton] if by_newton < math.inf else [_LBFGS]
         outdone = not weak and (penalty.l2 == 0 or narrow or (self.ranks == 1 and sparse))
-        dual = self._dual_ascent(crowded) if by_rows and not outdone else []
+        dual = [] if problem.loss.own_address or outdone else self._dual_ascent(crowded)
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
         return dual + [by_columns] * (sparse and not (dual and weak and crowded and penalty.l2)) + last_resort
 

@@ -24,12 +24,15 @@ class DenseRule(NamedTuple):
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         steps, width, own = self.steps, view.hot.size, pointer_to(view.hot, (0, 0))
         seen = pointer_to(steps.frozen if steps.frozen.size else view.hot, (0, 0))
-        margin, ahead = lines_of(steps.scratch, view.thread)[3], min(_ENTRIES_AHEAD // width + 1, ROWS_AHEAD)
+        (_, _, slope, margin), ahead = (
+            lines_of(steps.scratch, view.thread),
+            min(_ENTRIES_AHEAD // width + 1, ROWS_AHEAD),
+        )
         gap = paid = 0.0
         for k in range(first, last):
             steps.prefetch_row(rows, row_at(order, k + ROWS_AHEAD))
             i, soon = np.uint64(order[np.uint64(k)]), row_at(order, k + ahead) * width
-            start, old = np.int64(i) * width, steps.slopes[i, 0]
+            start, slope[0] = np.int64(i) * width, steps.slopes[i, 0]
             margin[0], margin[1] = _dot(seen, rows.values, start, width, soon), steps.stiffness[i]
             if rows.offsets.size:
                 margin[0] += rows.offsets[i]
@@ -38,8 +41,8 @@ class DenseRule(NamedTuple):
             target, share = pointer_to(rows.targets, i), pointer_to(rows.weights, i)
             if steps.tally:
                 paid += steps.losses.over_pointers(target, share, margin, ahead_by(margin, 2), 1, 1)
-            gap += steps.ascend.over_pointers(target, share, margin, pointer_to(steps.slopes, (i, 0)), 1, 1)
-            amount = (old - steps.slopes[i, 0]) * (share[0] * steps.scale * steps.gain)
+            gap += steps.ascend.over_pointers(target, share, margin, slope, 1, 1)
+            amount = steps.replace_slope(i, slope[0]) * (share[0] * steps.scale * steps.gain)
             if amount != 0:
                 _add(own, amount, rows.values, start, width, soon + width // 2)
         view.totals[GAP_SEEN] += gap

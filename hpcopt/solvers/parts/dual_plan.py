@@ -57,8 +57,9 @@ class StepPlan:
         return Sharing(ranks=merge)
 
     def rule(
-        self, eased: LinearProblem, shrinkage: Penalty, slopes: Array, last_margins: Array, shuffled: bool
+        self, eased: LinearProblem, shrinkage: Penalty, slopes: Array, last_margins: Array, once: bool
     ) -> AnyDualRule:
+        """`once` says that a sweep takes no row twice."""
         steps = DualRule(
             (eased.loss.loop if eased.classes == 1 else eased.loss.compiled)("ascend"),
             eased.loss.loop("evaluate"),
@@ -72,12 +73,13 @@ class StepPlan:
             last_margins.reshape(-1),
             eased.penalty.smooth,
             self._options.out is not None,
+            not once and self._design.team.threads > 1,
             self._batch,
             new_scratch(self._design.team.threads),
         )
         if self._dense:
             return DenseRule(steps)
-        if self._in_runs and shuffled:
+        if self._in_runs and once:
             return RunRule(steps._replace(batch=1 << (self._batch.bit_length() - 1)))
         return steps
 

@@ -7,7 +7,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.combine import threshold
 from hpcopt.kernels.fours import add_products, four_indices, new_sums
-from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
+from hpcopt.kernels.intrinsics import ahead_by, compare_and_swap, keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import inline, struct
 from hpcopt.kernels.rows import (
     CACHED_NUMBERS,
@@ -56,6 +56,7 @@ class DualRule(NamedTuple):
     last_margins: Array  # (rows,), for the hinge; otherwise empty
     plain: bool  # the weights are v itself
     tally: bool  # also add up the online loss
+    contended: bool  # two threads may step on one row at once
     batch: int  # rows that step from the same weights
     scratch: Array  # from `new_scratch`
 
@@ -90,11 +91,19 @@ class DualRule(NamedTuple):
                 if wide:
                     ahead = self.look_ahead(rows, order, leader + k + self.batch, ahead)
                 i = np.uint64(order[np.uint64(leader + k)])
-                amount, self.slopes[i, 0] = (self.slopes[i, 0] - slopes[k]) * (shares[k] * self.scale), slopes[k]
+                amount = self.replace_slope(i, slopes[k]) * (shares[k] * self.scale)
                 if amount != 0:
                     self.add_row(rows, view, i, amount, layout)
         view.totals[GAP_SEEN] += gap
         view.totals[LOSS_PAID] += paid
+
+    def replace_slope(self, i: Any, new: float) -> float:
+        """Return its fall. Of two threads that try at once, one leaves it alone."""
+        old = self.slopes[i, 0]
+        if self.contended:
+            return old - new if compare_and_swap(self.slopes, (i, 0), old, new) else 0.0
+        self.slopes[i, 0] = new
+        return old - new
 
     def margin_of(self, rows: Rows, view: View, i: Any, layout: int) -> float:
         seen, cold = pointer_to(self.frozen if self.frozen.size else view.hot, (0, 0)), pointer_to(view.cold, (0, 0))

@@ -29,8 +29,8 @@ _STALE, _CHECKED_ROWS = 0.25, 4096  # the change in so many rows' responses that
 _BOLDNESS, _BOLDNESS_OF_MANY = 0.5, 0.4
 _MARGIN, _HARD_FOR_THREADS = 1.35, 0.5  # threads stay this far from that limit, from this hardness on
 _PULL = 2.0
-# A row whose loss is flat now may bend again, so it counts for this share of the most.
-_LEAST_BEND = 0.08
+# A row whose loss is flat now may bend again, so it counts for this share of the most. Huber's does so at once.
+_LEAST_BEND, _LEAST_OF_HUBER = 0.08, 0.4
 _NEAR_CORNER = 0.3
 # A row's step allows for this many times its effect on the frozen weights, up to all that it would have on one rank.
 # Under delay it is twice as many.
@@ -83,9 +83,11 @@ def _most_removed(delay: float) -> float:
 class DualTuning:
     """Its methods are collective."""
 
-    def __init__(self, problem: LinearProblem, engine: Engine, shrinkage: Penalty, seed: int) -> None:
+    def __init__(self, problem: LinearProblem, engine: Engine, shrinkage: Penalty, further: Array, seed: int) -> None:
+        """`further` has each row's visits in a pass beyond its first, and may change."""
         design = problem.design
         self._problem, self._design, self._shrinkage = problem, design, shrinkage
+        self._further = further
         self._many = many = engine.rank_level.workers > 2
         share, self.dense = _plan_sample(design, engine)
         self._sample = evenly_spread(design, share, seed)
@@ -146,7 +148,8 @@ class DualTuning:
         moved = design.has_offsets or weights[:64].any() or weights.any()
         margins = sample_margins(design, weights, sample) if moved else np.zeros((sample.size, weights.shape[1]))
         softness = 1 / self._bends(sample, margins, shares * (norms[:, COLD] + norms[:, HOT])) + 1e-300
-        return lambda felt: shares / (softness + shares * (norms[:, COLD] + felt * norms[:, HOT]))
+        visited = shares * (1.0 + self._further[sample])
+        return lambda felt: visited / (softness + shares * (norms[:, COLD] + felt * norms[:, HOT]))
 
     def _bends(self, sample: Array, found: Array, squares: Array) -> Array:
         """Return the second derivative of each sampled row's loss at its margins."""
@@ -161,7 +164,7 @@ class DualTuning:
             bends = 2 * variances.mean(axis=1)
             return np.maximum(bends, _LEAST_BEND / problem.classes)
         loss.total("bend", rows.targets[sample], squares, found, found)
-        return np.maximum(found[:, 0], _LEAST_BEND * loss.curvature)
+        return np.maximum(found[:, 0], _LEAST_OF_HUBER if loss.name == "huber" else _LEAST_BEND * loss.curvature)
 
 
 def has_dense_block(problem: LinearProblem, engine: Engine) -> bool:

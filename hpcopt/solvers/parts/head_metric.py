@@ -113,7 +113,9 @@ class HeadMetric:
         found = np.empty((self.size, 0))
         for count in _DIRECTIONS:
             left = self.size - found.shape[1]
-            more = sketch(design, sample, factors, self.size, inverse.times, min(count, left), found if found.size else None)
+            more = sketch(
+                design, sample, factors, self.size, inverse.times, min(count, left), found if found.size else None
+            )
             stiffness, rotation = np.linalg.eigh(more.T @ inverse.times(more))
             # The weaker ones may grow with the rows' curvature.
             found = np.hstack([found, more @ rotation[:, stiffness > _STIFFER / 2]])

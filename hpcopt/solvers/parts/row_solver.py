@@ -58,6 +58,11 @@ class StochasticSolver(Solver[P]):
     def needs(cls, options: Options) -> Needs:
         return Needs(dealt=True)
 
+    @property
+    def pass_epochs(self) -> float:
+        """More than 1 where a pass takes some rows several times."""
+        return 1.0
+
     @abstractmethod
     def rule(self) -> Rule:
         """Return the update rule for the next sweep."""
@@ -77,13 +82,13 @@ class StochasticSolver(Solver[P]):
         """Take up to `most` epochs of steps, stopping at the end of a pass. Return the workers' totals."""
         pass_operations = self.step_operations() * self.design.n / self.engine.workers
         pieces = 2 ** math.ceil(math.log2(max(pass_operations / _PIECE_OPERATIONS, 1)))
-        start = self.position
+        start, most = self.position, most / self.pass_epochs
         stop = (math.floor(start * pieces + 1e-9) + 1) / pieces
         stop = stop if start + most > stop - 1e-9 else start + most
         rows = self._drawn_between(start, stop) if self.independent else self._ordered_between(start, stop)
         totals = self.run_rows(rows, stop - start)
         self.position = stop
-        self.epochs += stop - start
+        self.epochs += (stop - start) * self.pass_epochs
         return totals
 
     def rows_before(self, position: float) -> int:

@@ -7,6 +7,7 @@ penalised around a moving `parts.centre`.
 On several ranks the table lags v, as `parts.lagging` describes, and the centre follows at every exchange.
 A lone rank does the same on many threads, and once it is seen to be slow, if a few frequent features are the cause.
 A weak penalty is strengthened, as `parts.catalyst` describes. Easy passes end with a `parts.retreat`.
+The stiffest rows are visited again, by `parts.repeats`.
 """
 
 import math
@@ -40,6 +41,7 @@ from hpcopt.solvers.parts.dual_tuning import (
 )
 from hpcopt.solvers.parts.gap_guess import SLOW, GapGuess
 from hpcopt.solvers.parts.lagging import gap_of_lag
+from hpcopt.solvers.parts.repeats import Repeats
 from hpcopt.solvers.parts.retreat import DualState, Retreat
 from hpcopt.solvers.parts.row_solver import Runs, StochasticSolver
 from hpcopt.solvers.parts.unsettled import Unsettled, sampled_gap
@@ -57,11 +59,11 @@ _REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more h
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
     feature_state = ("table", "lag", "anchor", "pull", "previous", "marked_table")
-    row_state = ("slopes", "last_margins", "marked_slopes")
+    row_state = ("slopes", "last_margins", "marked_slopes", "further_visits")
     _later_numbers: Names = ("lagging", "least_gap", "greatest_gap", "lag_gap", "momentum")
     _later_numbers += ("retreat", "marked_centre", "centre_history")
     other_state = ("centre", "seen_gaps", "short_epochs", "short_passes", *_later_numbers)
-    later_state = (*feature_state[1:], "marked_slopes", *_later_numbers)
+    later_state = (*feature_state[1:], "marked_slopes", "further_visits", *_later_numbers)
     record_growth = 4  # a certificate costs two thirds of a pass, and many runs need only five passes
 
     def __init__(self, problem: LinearProblem, engine: Engine, options: Options) -> None:
@@ -87,6 +89,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self._retreat = Retreat(problem, DualState(self.slopes, self.table, self.centre, self.lag), options.seed)
         self.marked_slopes, self.marked_table, self.marked_centre, _ = self._retreat.marks
         self.retreat = self._retreat.state
+        self._repeats = Repeats(problem, wanted=not (self.independent or options.regret))
+        self.further_visits = self._repeats.further
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -112,15 +116,22 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return self.problem.loss.smooth and not self._catalyst.active and hardness_of(self.problem) < _EASY
 
     @property
+    def pass_epochs(self) -> float:
+        return 1 + self._repeats.share
+
+    @property
     def _between_passes(self) -> bool:
         return self.position == round(self.position)
 
     @cached_property
     def _tuning(self) -> DualTuning:
-        return DualTuning(self._eased, self.engine, self._shrinkage, self.options.seed)
+        return DualTuning(self._eased, self.engine, self._shrinkage, self.further_visits, self.options.seed)
 
     def runs(self, rows: int) -> Runs:
         return runs_of(self.problem, rows, super().runs(rows), self.lagging, self._centred > 0)
+
+    def shuffled(self, rows: int, epoch: int) -> Array:
+        return self._repeats.woven_into(super().shuffled(rows, epoch), epoch)
 
     def start(self, weights: Array | None) -> None:
         if self._catalyst.is_wanted_at_once():
@@ -175,12 +186,14 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def idle_state(self) -> Names:
         marks = ("marked_table", "marked_slopes") if self._between_passes or not self._retreat.marked else ()
+        marks += () if self._repeats.share else ("further_visits",)
         return marks + (() if self._catalyst.active else ("pull", "previous"))
 
     def resume(self) -> None:
         if self._between_passes or self.lagging or self._must_lag:  # the mark was not stored, or not its lag
             self._retreat.forget()
         self._retreat.tail_lags = True
+        self._repeats.resume()
         self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
         unexchanged = self._unexchanged_rows()
         self.table[unexchanged] += self.lag[unexchanged]
@@ -209,6 +222,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.centre[:] = self.table[0]
         if not self._between_passes:
             return
+        self._repeats.review(round(self.position), self.slopes, self._plan.stiffness)
         if self.lagging:
             self._review()
         watched = totals is None and (self.problem.loss.smooth or (self._settling and not self.lagging))
@@ -308,7 +322,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return sampled_gap(self.design, self._used_weights(), self.slopes) > _STRAYED * self.seen_gaps[1]
 
     def rule(self) -> AnyDualRule:
-        return self._plan.rule(self._eased, self._shrinkage, self.slopes, self.last_margins, not self.independent)
+        once = not (self.independent or self._repeats.share)
+        return self._plan.rule(self._eased, self._shrinkage, self.slopes, self.last_margins, once)
 
     def sharing(self) -> Sharing:
         if not self.lagging:

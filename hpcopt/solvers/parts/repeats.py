@@ -1,0 +1,84 @@
+"""Let dual ascent visit its stiffest rows several times in a pass (importance sampling).
+
+A step leaves h/(1 + h) of a row's error, where h is its hardness: its weight, squared norm and bend, over l2·n. So a
+few heavy rows would set the pace. Their further visits are spread over the pass, since others must answer in between.
+"""
+
+import numpy as np
+
+from hpcopt.arrays import Array
+from hpcopt.kernels.jit import kernel
+from hpcopt.kernels.random import reshuffle
+from hpcopt.options.objective import LOG_LINK_LOSSES
+from hpcopt.problems.linear import LinearProblem
+
+_LEAST_ROWS = 2048
+_LEAST_BEND = 0.05  # of the most, since a flat loss may bend again
+_MOST_VISITS = 64
+_CLUMP = 8  # of further visits, so that the others' runs stay long
+
+
+class Repeats:
+    """A checkpoint holds `further`, each row's visits beyond its first. `review` and `resume` are collective."""
+
+    def __init__(self, problem: LinearProblem, wanted: bool) -> None:
+        self._design = design = problem.design
+        self._loss = problem.loss
+        self._suited = wanted and problem.loss.smooth and problem.classes == 1 and design.n >= _LEAST_ROWS
+        self.further = np.zeros(design.rows.targets.size, np.uint8)
+        self._rows = np.empty(0, np.int64)
+        self.share = 0.0  # all ranks' further visits over their rows
+
+    def review(self, passes: int, slopes: Array, stiffness: Array) -> None:
+        """After 1, 2, 4... passes, choose the visits for steps that allow for this `stiffness`."""
+        design, loss = self._design, self._loss
+        if not self._suited or passes & (passes - 1):
+            return
+        bounded = loss.name not in LOG_LINK_LOSSES and not self.share
+        if bounded and loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max") < 0.5:
+            return  # no row can be due a second visit
+        slowness = loss.bends_at_slopes(design.rows.targets, slopes[:, 0])
+        total = _add_stiffness(slowness, _LEAST_BEND * loss.curvature, stiffness)
+        _count(slowness, design.n / design.team.combined(total), self.further)
+        self.resume()
+
+    def resume(self) -> None:
+        rows = np.flatnonzero(self.further != 0)
+        self._rows = np.repeat(rows, self.further[rows])
+        self.share = self._design.team.combined(self._rows.size) / self._design.n
+
+    def woven_into(self, order: Array, turn: int) -> Array:
+        if not self._rows.size:
+            return order
+        _weave(order, self._rows.copy(), turn, longer := np.empty(order.size + self._rows.size, order.dtype))
+        return longer
+
+
+@kernel
+def _add_stiffness(bends: Array, least: float, stiffness: Array) -> float:
+    """Turn the bends into 1 + h, and return its sum."""
+    total = 0.0
+    for i in range(np.uint64(bends.size)):
+        bends[i] = 1 + max(bends[i], least) * stiffness[i]
+        total += bends[i]
+    return total
+
+
+@kernel
+def _count(slowness: Array, scale: float, further: Array) -> None:
+    """A row's visits are its slowness over the mean, rounded."""
+    for i in range(np.uint64(further.size)):
+        further[i] = int(min(slowness[i] * scale - 0.5, _MOST_VISITS - 1)) if slowness[i] * scale > 1.5 else 0
+
+
+@kernel
+def _weave(order: Array, rows: Array, turn: int, longer: Array) -> None:
+    reshuffle(rows, turn)
+    taken, clumps = 0, -(-rows.size // _CLUMP)
+    for clump in range(clumps + 1):
+        first, end = min(clump * _CLUMP, rows.size), min((2 * clump + 1) * order.size // (2 * clumps), order.size)
+        for k in range(taken, end):
+            longer[np.uint64(first + k)] = order[np.uint64(k)]
+        for k in range(first, min(first + _CLUMP, rows.size)):
+            longer[end + k] = rows[k]
+        taken = end
