@@ -20,7 +20,9 @@ _WORTH_A_THREAD = np.uint64(4)  # times the entries that a pass over all rows ne
 def evenly_spread(design: Design, share: float, seed: int) -> Array:
     """Return that share of this rank's rows: one at random from each stretch."""
     own = design.rows.targets.size
-    sample = np.empty(min(math.ceil(own * share), own), np.int64)
+    if share >= 1:
+        return np.arange(own)
+    sample = np.empty(math.ceil(own * share), np.int64)
     _one_from_each_stretch(own, stream_key(seed, design.team.rank), sample)
     return sample
 

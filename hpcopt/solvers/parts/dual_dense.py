@@ -11,7 +11,7 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.fours import add_products, new_sums, plus_products
 from hpcopt.kernels.intrinsics import ahead_by, keep_loop_plain, pointer_to, prefetch
 from hpcopt.kernels.jit import inline, struct
-from hpcopt.kernels.rows import GAP_SEEN, LOSS_PAID, ROWS_AHEAD, Rows, View, row_at
+from hpcopt.kernels.rows import GAP_SEEN, LOSS_PAID, ROWS_AHEAD, Rows, View, four_at, row_at
 from hpcopt.solvers.parts.dual_step import DualRule, lines_of
 
 _ENTRIES_AHEAD = 512
@@ -55,16 +55,16 @@ def _dot(weights: Any, values: Array, start: int, width: int, soon: int) -> floa
     while j + 16 <= width:
         keep_loop_plain()
         prefetch(values, soon + (j >> 1))
-        add_products(a, _four(weights, j), values, start + j)
-        add_products(b, _four(weights, j + 4), values, start + j + 4)
-        add_products(c, _four(weights, j + 8), values, start + j + 8)
-        add_products(d, _four(weights, j + 12), values, start + j + 12)
+        add_products(a, four_at(weights, np.uint64(j)), values, start + j)
+        add_products(b, four_at(weights, np.uint64(j + 4)), values, start + j + 4)
+        add_products(c, four_at(weights, np.uint64(j + 8)), values, start + j + 8)
+        add_products(d, four_at(weights, np.uint64(j + 12)), values, start + j + 12)
         j += 16
     prefetch(values, soon + (j >> 1))
     prefetch(values, soon + width - 1)
     while j + 4 <= width:
         keep_loop_plain()
-        add_products(a, _four(weights, j), values, start + j)
+        add_products(a, four_at(weights, np.uint64(j)), values, start + j)
         j += 4
     total = 0.0
     for k in range(j, width):
@@ -95,10 +95,5 @@ def _add(weights: Any, amount: float, values: Array, start: int, width: int, soo
 
 
 @inline
-def _four(weights: Any, j: int) -> tuple[float, float, float, float]:
-    return weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
-
-
-@inline
 def _add_four(w: Any, amount: float, values: Array, p: int) -> None:
-    w[0], w[1], w[2], w[3] = plus_products(_four(w, 0), (amount, amount, amount, amount), values, p)
+    w[0], w[1], w[2], w[3] = plus_products(four_at(w, np.uint64(0)), (amount, amount, amount, amount), values, p)

@@ -186,8 +186,8 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
 
     def idle_state(self) -> Names:
         marks = ("marked_table", "marked_slopes") if self._between_passes or not self._retreat.marked else ()
-        marks += () if self._repeats.share else ("further_visits",)
-        return marks + (() if self._catalyst.active else ("pull", "previous"))
+        visits = () if self._repeats.share else ("further_visits",)
+        return marks + visits + (() if self._catalyst.active else ("pull", "previous"))
 
     def resume(self) -> None:
         if self._between_passes or self.lagging or self._must_lag:  # the mark was not stored, or not its lag
