@@ -30,6 +30,7 @@ _SEPARATING = ("logistic", "squared-hinge", "multinomial")
 _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as one with a corner
 # An L1 penalty is weak up to a hardness of the first, plus the second times `_filled`, of which the third counts.
 _ALWAYS_WEAK, _WEAK_BY_SHARE, _FULLEST = 0.5, 10.0, 3.0
+_HARD_IF_MOST = 300  # and up to this one if most features are pulled past it
 _WEAK_IF_CROWDED = 0.02  # of `_filled`, whatever the hardness, since `dual-cd` is accelerated there
 _CACHED_ENTRIES = 5e5  # up to here, `working-set`'s many passes under L1 alone take less time than `dual-cd`'s few
 
@@ -171,15 +172,20 @@ class _Choice:
         if crowded:
             return self._within_reach(crowded) and self._filled >= _WEAK_IF_CROWDED
         needed = (self.hardness - _ALWAYS_WEAK) / _WEAK_BY_SHARE
-        return needed <= 0 or (needed <= _FULLEST and needed <= self._filled)
+        if needed <= 0 or (needed <= _FULLEST and needed <= self._filled):
+            return True
+        return self.hardness <= _HARD_IF_MOST and 2 * self._pulled >= self.problem.design.layout.features
+
+    @property
+    def _filled(self) -> float:
+        return self._pulled / min(self.problem.design.n, self.problem.design.layout.features)
 
     @cached_property
-    def _filled(self) -> float:
-        """The features that noise alone would pull past the L1 penalty, over the fewer of all features and all rows."""
+    def _pulled(self) -> int:
+        """The features that noise alone would pull past the L1 penalty."""
         problem, design = self.problem, self.problem.design
         # At zero, the gradient of a feature that c rows hold scatters by about √(c·noise)/n.
         squared_slope = 2 * problem.loss.curvature * abs(problem.objective(problem.start()))
         noise = design.team.agreed(squared_slope * design.mean_squared_norm * design.n / design.entries)
         pull = problem.penalty.l1 * design.n
-        pulled = design.layout.census.at_least(pull * pull / noise) if noise > 0 else 0
-        return pulled / min(design.n, design.layout.features)
+        return design.layout.census.at_least(pull * pull / noise) if noise > 0 else 0

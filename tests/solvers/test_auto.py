@@ -46,3 +46,8 @@ def test_working_set_does_not_stall_where_l2_outweighs_a_tiny_l1():
     result = quiet_solve(X, y, solver="working-set", tol=1e-6, **problem)
     assert result.status == "converged"
     assert_certified(result, X, y, cvxpy_optimum(X, y, **problem), 1e-6, **problem)
+
+
+@pytest.mark.parametrize(("l1", "solver"), [(1e-6, "dual-cd"), (2e-3, "working-set")])
+def test_a_hard_elastic_net_goes_by_rows_if_most_features_pass_its_l1(l1, solver):
+    assert_picks(solver, 300, *text_rows(5000, 20_000, 40), loss="squared", l1=l1, l2=2e-6)
