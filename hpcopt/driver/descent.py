@@ -144,7 +144,7 @@ class Descent:
             before_step()
             self.step()
             timed = limit is not None and self.status == "running"
-            if timed and any(self.problem.design.team.gather(self.watch.seconds() >= (limit or 0.0))):
+            if timed and all(self.problem.design.team.gather(self.watch.seconds() >= (limit or 0.0))):
                 self.stop("budget", f"--max-seconds {limit:g} was spent")
 
     def stop(self, status: str, reason: str) -> None:

@@ -221,12 +221,13 @@ class _Run:
         """Act on signals and clocks, which the ranks must first agree on."""
         descent, limit, now = self._descent, self._options.max_seconds, time.monotonic()
         virtual = descent.engine.virtual_seconds
-        late = limit is not None and (descent.watch.seconds() if virtual is None else virtual) >= limit
-        mine = np.array([stop.signal_number, late, now >= self._checkpoint_at, now >= self._write_at], np.int64)
-        signal_number, late, checkpoint_due, write_due = self._team.reduce(mine, "max")
+        # One rank with time left is enough: the others may have counted their wait for its compiler.
+        early = limit is None or (descent.watch.seconds() if virtual is None else virtual) < limit
+        mine = np.array([stop.signal_number, early, now >= self._checkpoint_at, now >= self._write_at], np.int64)
+        signal_number, early, checkpoint_due, write_due = self._team.reduce(mine, "max")
         if signal_number:
             descent.stop("interrupted", f"{signal.Signals(signal_number).name} arrived")
-        elif late:
+        elif not early:
             descent.stop("budget", f"--max-seconds {limit:g} was spent")
         elif self._output:
             if checkpoint_due:

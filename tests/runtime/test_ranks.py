@@ -1,6 +1,8 @@
 """Solving on real ranks. Each launch checks many things, because starting ranks is slow."""
 
 import time
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ import pytest
 from hpcopt.datasets.fingerprint import fingerprint
 from hpcopt.datasets.generate import generate_text
 from hpcopt.datasets.sharding.deal import deal, owners
+from hpcopt.kernels.clock import CompileClock
+from hpcopt.solvers.catalog import find_solver
 from hpcopt.team import Team, share
 from tests.support.launch import TRANSPORTS, on_ranks
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, objective, quiet_solve
@@ -118,3 +122,22 @@ def check_empty_shards(team):
 
 def test_dealing_invariants_slow_ranks_and_empty_shards():
     on_ranks(check_the_rest, ranks=3)
+
+
+def one_rank_compiles_for_long(team):
+    def compile_once(solver, weights):
+        if team.rank:
+            with CompileClock.running():
+                time.sleep(3)
+        start(solver, weights)
+
+    X, y = own_rows(team, *make_data())
+    solve = partial(quiet_solve, X, y, solver="lbfgs", comm=team.comm)
+    solver = find_solver("lbfgs").load()
+    start, whole = solver.start, solve()
+    with patch.object(solver, "start", compile_once):
+        assert solve(max_seconds=2).status == whole.status == "converged"
+
+
+def test_a_wait_for_another_ranks_compiler_does_not_spend_the_time_limit():
+    on_ranks(one_rank_compiles_for_long, ranks=2)
