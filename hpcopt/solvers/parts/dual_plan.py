@@ -57,9 +57,9 @@ class StepPlan:
         return Sharing(ranks=merge)
 
     def rule(
-        self, eased: LinearProblem, shrinkage: Penalty, slopes: Array, last_margins: Array, once: bool
+        self, eased: LinearProblem, shrinkage: Penalty, slopes: Array, last_margins: Array, repeats: bool
     ) -> AnyDualRule:
-        """`once` says that a sweep takes no row twice."""
+        """With `repeats`, a sweep takes some rows several times."""
         steps = DualRule(
             (eased.loss.loop if eased.classes == 1 else eased.loss.compiled)("ascend"),
             eased.loss.loop("evaluate"),
@@ -73,13 +73,13 @@ class StepPlan:
             last_margins.reshape(-1),
             eased.penalty.smooth,
             self._options.out is not None,
-            not once and self._design.team.threads > 1,
+            repeats and self._design.team.threads > 1,
             self._batch,
             new_scratch(self._design.team.threads),
         )
         if self._dense:
             return DenseRule(steps)
-        if self._in_runs and once:
+        if self._in_runs and self._options.sampling != "replacement":
             return RunRule(steps._replace(batch=1 << (self._batch.bit_length() - 1)))
         return steps
 

@@ -43,9 +43,9 @@ class RunRule(NamedTuple):
             if steps.tally:
                 spare = ahead_by(margins, 2 * size)
                 view.totals[LOSS_PAID] += steps.losses.over_pointers(targets, shares, margins, spare, size, 1)
-            view.totals[GAP_SEEN] += steps.ascend.over_pointers(targets, shares, margins, slopes, size, 1)
+            view.totals[GAP_SEEN] += steps.ascend.over_pointers(targets, shares, margins, amounts, size, 1)
             for k in range(size):
-                amounts[k] = (amounts[k] - slopes[k]) * (shares[k] * steps.scale)
+                amounts[k] = steps.replace_slope(top + np.uint64(k), amounts[k]) * (shares[k] * steps.scale)
             for k in range(size):
                 loaded, due = _load_entries(rows, loaded, due + each), due + each
                 if amounts[k] != 0:

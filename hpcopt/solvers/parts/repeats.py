@@ -15,11 +15,13 @@ from hpcopt.problems.linear import LinearProblem
 _LEAST_ROWS = 2048
 _LEAST_BEND = 0.05  # of the most, since a flat loss may bend again
 _MOST_VISITS = 64
+# Times the mean squared norm. Long rows share rare features, along which ranks that repeated them would overshoot.
+_LONGEST_ON_RANKS = 2.0
 _CLUMP = 8  # of further visits, so that the others' runs stay long
 
 
 class Repeats:
-    """A checkpoint holds `further`, each row's visits beyond its first. `review` and `resume` are collective."""
+    """A checkpoint holds `further`, each row's visits beyond its first. Changes to it are collective."""
 
     def __init__(self, problem: LinearProblem, wanted: bool) -> None:
         self._design = design = problem.design
@@ -29,18 +31,27 @@ class Repeats:
         self._rows = np.empty(0, np.int64)
         self.share = 0.0  # all ranks' further visits over their rows
 
-    def review(self, passes: int, slopes: Array, stiffness: Array) -> None:
-        """After 1, 2, 4... passes, choose the visits for steps that allow for this `stiffness`."""
+    def review(self, passes: int, slopes: Array, stiffness: Array, exchanges: int | None) -> None:
+        """After 1, 2, 4... passes, choose the visits for steps of this `stiffness`. Ranks give their `exchanges`."""
         design, loss = self._design, self._loss
         if not self._suited or passes & (passes - 1):
             return
         bounded = loss.name not in LOG_LINK_LOSSES and not self.share
         if bounded and loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max") < 0.5:
             return  # no row can be due a second visit
+        if exchanges:
+            longest = _LONGEST_ON_RANKS * design.team.combined(stiffness.sum()) / design.n
+            stiffness = np.minimum(stiffness, longest * design.rows.weights)
         slowness = loss.bends_at_slopes(design.rows.targets, slopes[:, 0])
         total = _add_stiffness(slowness, _LEAST_BEND * loss.curvature, stiffness)
-        _count(slowness, design.n / design.team.combined(total), self.further)
+        most = float(min(exchanges or _MOST_VISITS, _MOST_VISITS))
+        _count(slowness, design.n / design.team.combined(total), most, self.further)
         self.resume()
+
+    def stop(self) -> None:
+        if self.share:
+            self.further[:] = 0
+            self.resume()
 
     def resume(self) -> None:
         rows = np.flatnonzero(self.further != 0)
@@ -65,10 +76,10 @@ def _add_stiffness(bends: Array, least: float, stiffness: Array) -> float:
 
 
 @kernel
-def _count(slowness: Array, scale: float, further: Array) -> None:
+def _count(slowness: Array, scale: float, most: float, further: Array) -> None:
     """A row's visits are its slowness over the mean, rounded."""
     for i in range(np.uint64(further.size)):
-        further[i] = int(min(slowness[i] * scale - 0.5, _MOST_VISITS - 1)) if slowness[i] * scale > 1.5 else 0
+        further[i] = int(min(slowness[i] * scale - 0.5, most - 1)) if slowness[i] * scale > 1.5 else 0
 
 
 @kernel

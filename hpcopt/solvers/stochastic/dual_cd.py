@@ -222,7 +222,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.centre[:] = self.table[0]
         if not self._between_passes:
             return
-        self._repeats.review(round(self.position), self.slopes, self._plan.stiffness)
+        self._review_repeats()
         if self.lagging:
             self._review()
         watched = totals is None and (self.problem.loss.smooth or (self._settling and not self.lagging))
@@ -240,9 +240,18 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._follow_intercept()
             self.lagging, self.caution, self.least_gap = True, 0, math.inf
             self._retreat.give_up()
+            self._repeats.stop()
             self._tune_afresh()
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0
+
+    def _review_repeats(self) -> None:
+        """A row that is repeated between two exchanges overshoots along frozen features, unless they are damped."""
+        if self.lagging and (self.caution or self.engine.rank_level.workers == 1):
+            self._repeats.stop()
+        else:
+            exchanges = self.engine.exchanges if self.lagging else None
+            self._repeats.review(round(self.position), self.slopes, self._plan.stiffness, exchanges)
 
     def _begin_pass(self) -> None:
         if self._easy:
@@ -322,8 +331,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         return sampled_gap(self.design, self._used_weights(), self.slopes) > _STRAYED * self.seen_gaps[1]
 
     def rule(self) -> AnyDualRule:
-        once = not (self.independent or self._repeats.share)
-        return self._plan.rule(self._eased, self._shrinkage, self.slopes, self.last_margins, once)
+        return self._plan.rule(self._eased, self._shrinkage, self.slopes, self.last_margins, self._repeats.share > 0)
 
     def sharing(self) -> Sharing:
         if not self.lagging:

@@ -5,12 +5,13 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.linear_model import PoissonRegressor, Ridge
 
 from hpcopt.problems.loss import named_loss
 from hpcopt.team import Team
 from tests.support.launch import on_ranks
-from tests.support.problems import quiet_solve, text_rows
+from tests.support.problems import one_hot, quiet_solve, text_rows
 from tests.support.stepping import advance_to, dense_rows, started_solver
 
 without_repeats = partial(patch, "hpcopt.solvers.parts.repeats._LEAST_ROWS", np.inf)
@@ -67,18 +68,33 @@ def test_heavy_weights_cost_ranks_few_epochs():
     on_ranks(weights_cost_few_epochs, ranks=2)
 
 
+def copies_of_long_rows(team):
+    (X, y), rng = one_hot(levels=(2, 3, 5, 7, 12, 24, 700)), np.random.default_rng(2)
+    long_rows = scipy.sparse.csr_matrix(np.repeat(rng.random((20, 6000)) < 0.01, 6, axis=0))
+    X, y = scipy.sparse.block_diag([X, long_rows], "csr"), np.append(y, rng.standard_normal(120))
+    own, how = slice(team.rank, None, team.size), {"threads": 1, "comm": team.comm, "tol": 1e-4}
+    solve = partial(quiet_solve, X[own], y[own], solver="dual-cd", loss="squared", **how)
+    with without_repeats():
+        once = np.median([solve(seed=seed).trace.epochs[-1] for seed in range(7)])
+    assert np.median([solve(seed=seed).trace.epochs[-1] for seed in range(7)]) < 1.8 * once
+
+
+def test_ranks_do_not_overshoot_on_copies_of_long_rows():
+    on_ranks(copies_of_long_rows, ranks=2)
+
+
 @pytest.mark.parametrize("dense", [False, True])
-def test_threads_that_meet_on_a_row_lose_no_update(dense):
+def test_threads_that_meet_on_a_row_lose_no_update(dense, monkeypatch):
+    monkeypatch.setattr("hpcopt.solvers.stochastic.dual_cd.SLOW", 1e99)  # lagging weights would end the repeats
     X, y = text_rows(2048, 40, 20)
     X, weights = X.toarray() + 0.01 if dense else X, np.where(np.arange(2048) % 256, 1.0, 2000.0)
     solver = started_solver(X, y, Team(4), weights, solver="dual-cd", loss="squared", l2=2 / 2048)
     A, worst = dense_rows(solver)[0] * solver.design.rows.weights[:, None], 0.0
     for epochs in range(1, 300):
         solver.advance(np.inf)
-        worst = max(worst, np.abs(solver.table + solver.lag + A.T @ solver.slopes / 2).max())
+        worst = max(worst, np.abs(solver.table + A.T @ solver.slopes / 2).max())
         solver.slopes *= 0.5  # so that the steps stay long
         solver.table *= 0.5
-        solver.lag *= 0.5
         assert solver.epochs >= epochs
     assert solver.further_visits.max() > 30 and worst < 1e-9
 
