@@ -3,7 +3,7 @@
 A table of `places` gives each feature's position among them from 1, or 0. Its last entry stands for all later features.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,28 +17,30 @@ from hpcopt.problems.design import Design
 
 LOWER_HALF = np.uint64(0xFFFFFFFF)
 _U1 = np.uint64(1)
-_CACHED_GRAM, _BLOCK_NUMBERS = 350, 1 << 16
+CACHED_GRAM, _BLOCK_NUMBERS = 350, 1 << 16
 _WORK_A_THREAD = 1 << 19
 
 
-def gram_costs(design: Design, size: int, entries: float, pairs: float) -> tuple[float, float]:
-    """Return the work of all rows' Gram matrix, in visits to a sparse entry: by pairs, and by dense blocks."""
+class GramWay(NamedTuple):
+    work: float  # for all rows, in visits to a sparse entry
+    by_pairs: bool  # of a row's entries; otherwise by dense blocks of rows
+
+
+def cheaper_way(design: Design, size: int, entries: float, pairs: float) -> GramWay:
     finding = design.pass_work + 20 * design.n
     by_blocks = finding + design.n * size * (0.3 + DENSE_COST * size / 2) + entries * (design.dense is None)
-    return finding + 2 * entries + pairs * max(size / _CACHED_GRAM, 1.0), by_blocks
+    return min(GramWay(finding + 2 * entries + pairs * max(size / CACHED_GRAM, 1.0), True), GramWay(by_blocks, False))
 
 
-def placed_gram(
-    design: Design, places: Array, size: int, chosen: Array, factors: Array, costs: tuple[float, float]
-) -> Array:
+def placed_gram(design: Design, places: Array, size: int, chosen: Array, factors: Array, way: GramWay) -> Array:
     """Return Σ factor_k·a·aᵀ over all ranks' `chosen` rows. No factor is negative."""
     rows, dense, team = design.rows, design.dense, design.team
-    parts = min(team.threads, int(min(costs) * chosen.size / design.n / (_WORK_A_THREAD + 4 * size**2)) + 1)
+    parts = min(team.threads, int(way.work * chosen.size / design.n / (_WORK_A_THREAD + 4 * size**2)) + 1)
 
     def half(part: int) -> Array:
         some, own = (np.array_split(column, parts)[part] for column in (chosen, factors))
         found, total = np.empty(design.d + 1, np.uint64), np.zeros((size, size))
-        if costs[0] < costs[1]:
+        if way.by_pairs:
             kept = rows._replace(indices=np.empty(size, np.uint32), values=np.empty(size))
             _add_pairs(rows, places, some, own, found, kept, total)
             return total

@@ -13,11 +13,11 @@ from hpcopt.arrays import Array
 from hpcopt.kernels.vectors import inner
 from hpcopt.problems.column_store import Columns, ColumnStore, combination, pass_cost
 from hpcopt.problems.design import Design
-from hpcopt.problems.placed import placed_gram, places_of
+from hpcopt.problems.placed import CACHED_GRAM, GramWay, placed_gram, places_of
 from hpcopt.solvers.parts.column_sweeps import ColumnModel, Goal, sweep_columns
 from hpcopt.solvers.parts.quadratic import Kinks, minimise_quadratic
 
-_CACHED_GRAM, _LARGEST_GRAM = 350, 3000
+_LARGEST_GRAM = 3000
 _CACHED_ROWS = 1 << 16  # with more, a sweep waits for its vectors
 _MODELS_AHEAD = 5
 _DAMPING = 1e-13  # of the diagonal, for columns that repeat others
@@ -84,16 +84,16 @@ class ModelSolver:
         """Return what the way by the Gram matrix costs, in sweeps."""
         k, columns = features.size, self.store.columns(features)
         solving = k**3 / 10 + 30 * k**2 + 100_000 if k <= _LARGEST_GRAM else math.inf
-        making = 0.0 if self._holds(features, bends) else min(self._gram_costs(columns))
+        making = 0.0 if self._holds(features, bends) else self._cheaper_way(columns).work
         visits = 2 if self._rows < _CACHED_ROWS else 4
         return (solving + making) / (visits * pass_cost(columns, self._rows) + 2 * self._rows + 30 * k)
 
-    def _gram_costs(self, columns: Columns) -> tuple[float, float]:
-        """Return the work of making the matrix by rows, and by dense blocks."""
+    def _cheaper_way(self, columns: Columns) -> GramWay:
+        """Dense blocks are filled from the columns here, which spares the search of the rows."""
         k, n, entries = columns.starts.size, self._rows, float((columns.ends - columns.starts).sum())
         pairs = self.store.unevenness * entries**2 / n / 2
-        by_rows = self._entries + 20 * n + 6 * entries + pairs * (1.5 if k < _CACHED_GRAM else 3)
-        return by_rows, 2 * pass_cost(columns, n) + n * k * (0.5 + k / 30)
+        by_rows = self._entries + 20 * n + 6 * entries + pairs * (1.5 if k < CACHED_GRAM else 3)
+        return min(GramWay(by_rows, True), GramWay(2 * pass_cost(columns, n) + n * k * (0.5 + k / 30), False))
 
     def _holds(self, features: Array, bends: Array) -> bool:
         if bends is not self._bends:
@@ -104,12 +104,12 @@ class ModelSolver:
         if self._holds(features, bends):
             places = np.searchsorted(self._features, features)
             return self._matrix[places].take(places, 1)
-        by_rows, by_blocks = self._gram_costs(columns)
-        self.work += min(by_rows, by_blocks)
+        way = self._cheaper_way(columns)
+        self.work += way.work
         self._bends, self._features = bends, features
-        if by_rows < by_blocks:
+        if way.by_pairs:
             self._matrix = placed_gram(
-                self._design, places_of(features), features.size, np.arange(self._rows), bends, (by_rows, math.inf)
+                self._design, places_of(features), features.size, np.arange(self._rows), bends, way
             )
         else:
             self._matrix = self.store.gram_by_blocks(columns, bends)

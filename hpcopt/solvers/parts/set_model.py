@@ -35,7 +35,7 @@ class SetModel:
     def minimum(self, x: Array, damping: float, tol: float) -> Array:
         problem, plan, design, team = self._problem, self._plan, self._problem.design, self._problem.design.team
         places, factors = self._places(), self._bends * design.rows.weights[self._sample] / design.n
-        curvature = placed_gram(design, places, plan.size, self._sample, factors, plan.costs)
+        curvature = placed_gram(design, places, plan.size, self._sample, factors, plan.way)
         l2, kinks = terms_of(problem.penalty, plan.rows)
         own = np.column_stack([x[plan.rows], self._here.gradient[plan.rows], l2, *kinks])
         start, gradient, l2, *limits = np.ascontiguousarray(team.concatenate(own).T)

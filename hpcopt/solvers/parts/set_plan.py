@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.problems.placed import gram_costs
+from hpcopt.problems.placed import cheaper_way
 from hpcopt.solvers.parts.feature_sets import choose_features
 
 _NEAR, _FIRST_SIZE = 0.95, 100
@@ -41,17 +41,17 @@ class SetPlan:
         self.rows = self.owned if design.team.size == 1 else design.layout.owned_rows[self.owned]
         counts = np.sort(design.team.concatenate(design.counts[self.rows]))
         self._entries, self._pass = float(counts.sum()), 2 * design.pass_work + 20 * design.n
-        self.costs = gram_costs(design, size, self._entries, _UNEVEN_ROWS * self._entries**2 / design.n / 2)
+        self.way = cheaper_way(design, size, self._entries, _UNEVEN_ROWS * self._entries**2 / design.n / 2)
         rows = (_ROWS_A_FEATURE if self.settled else _EARLY_ROWS_A_FEATURE) * size
-        least = _LEAST_PASSES * self._pass / min(self.costs), rows / design.n, _MEETINGS / max(counts[size // 2], 1)
+        least = _LEAST_PASSES * self._pass / self.way.work, rows / design.n, _MEETINGS / max(counts[size // 2], 1)
         curving = _LEFT_BY_CURVING * (problem.loss.name != "squared")
         share, workers = min(care * max(least), 1.0), design.team.size * design.team.threads
         solving = workers * (size**3 / 40 + 16 * size**2) * (1.0 if self.settled else 0.4)
-        self._sample_work = share * min(self.costs) + solving
+        self._sample_work = share * self.way.work + solving
         self._whole_pass = self._pass + _FEATURE_WORK * design.layout.features
         share = self._to_finish(share, to_gain, curving) if complete and wanting <= _FEW_NEWCOMERS * size else share
         self.share = share if share < _NEARLY_ALL else 1.0
-        self.pool = min(self.share * max(min(self.costs) / design.n / _POOL_WORK, 1), 1.0)
+        self.pool = min(self.share * max(self.way.work / design.n / _POOL_WORK, 1), 1.0)
         self.left = 1 / self.share - 1 + curving  # the gap of the model's slopes, over the step's gain
         self.rate = (1 - self.share) * size / (self.share * design.n)  # the error after a step, over its gain
         self.may_finish = self.left * to_gain <= _HOPE if self.left else complete
@@ -75,4 +75,4 @@ class SetPlan:
             return share
         last = 1 / (1 - curving + 1 / to_gain)
         spared = math.ceil(math.log(to_gain / share) / math.log(share * self._design.n / self.size))
-        return last if (last - share) * min(self.costs) < spared * (self._sample_work + self._whole_pass) else share
+        return last if (last - share) * self.way.work < spared * (self._sample_work + self._whole_pass) else share

@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso
 
 from hpcopt.problems import renumber
 from hpcopt.problems.column_store import ColumnStore, combination
-from hpcopt.problems.placed import placed_gram, places_of
+from hpcopt.problems.placed import GramWay, placed_gram, places_of
 from hpcopt.solvers.full_gradient import working_set
 from hpcopt.solvers.parts.column_model import ModelSolver
 from tests.support.problems import assert_certified, cvxpy_optimum, make_data, quiet_solve
@@ -81,6 +81,9 @@ def test_columns_and_their_products(density, threads, monkeypatch):
     np.testing.assert_allclose(combination(columns, features / 9, 700), A @ features / 9, atol=1e-10)
     np.testing.assert_allclose(store.moments(columns, factors), [factors @ A, factors @ A**2], atol=1e-11)
     design, every = solver.design, np.arange(factors.size)
-    by_rows = (placed_gram(design, places_of(features), features.size, every, factors, c) for c in ((1, 2), (2, 1)))
+    by_rows = (
+        placed_gram(design, places_of(features), features.size, every, factors, c)
+        for c in (GramWay(1, True), GramWay(1, False))
+    )
     for gram in (store.gram_by_blocks(columns, factors), *by_rows):
         np.testing.assert_allclose(gram, A.T * factors @ A, atol=1e-11)
