@@ -28,14 +28,15 @@ class Repeats:
         self._loss = problem.loss
         self._suited = wanted and problem.loss.smooth and problem.classes == 1 and design.n >= _LEAST_ROWS
         self.further = np.zeros(design.rows.targets.size, np.uint8)
-        self._rows = np.empty(0, np.int64)
+        self._rows, self._stopped = np.empty(0, np.int64), False
         self.share = 0.0  # all ranks' further visits over their rows
 
-    def review(self, passes: int, slopes: Array, stiffness: Array, exchanges: int | None) -> None:
+    def review(self, passes: int, slopes: Array, stiffness: Array, exchanges: float | None) -> None:
         """After 1, 2, 4... passes, choose the visits for steps of this `stiffness`. Ranks give their `exchanges`."""
         design, loss = self._design, self._loss
-        if not self._suited or passes & (passes - 1):
+        if not self._suited or (passes & (passes - 1) and not self._stopped):
             return
+        self._stopped = False
         bounded = loss.name not in LOG_LINK_LOSSES and not self.share
         if bounded and loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max") < 0.5:
             return  # no row can be due a second visit
@@ -49,8 +50,9 @@ class Repeats:
         self.resume()
 
     def stop(self) -> None:
+        """Visit every row once until the next `review`, whenever that comes."""
         if self.share:
-            self.further[:] = 0
+            self.further[:], self._stopped = 0, True
             self.resume()
 
     def resume(self) -> None:

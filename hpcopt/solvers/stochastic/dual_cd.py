@@ -193,8 +193,10 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if self._between_passes or self.lagging or self._must_lag:  # the mark was not stored, or not its lag
             self._retreat.forget()
         self._retreat.tail_lags = True
-        self._repeats.resume()
         self.lagging = self._must_lag or (self.lagging and self._tuning.dense)
+        self._repeats.resume()
+        if self.lagging:  # they may have been chosen without lag
+            self._repeats.stop()
         unexchanged = self._unexchanged_rows()
         self.table[unexchanged] += self.lag[unexchanged]
         self.lag[unexchanged] = 0
@@ -240,7 +242,6 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self._follow_intercept()
             self.lagging, self.caution, self.least_gap = True, 0, math.inf
             self._retreat.give_up()
-            self._repeats.stop()
             self._tune_afresh()
             self.resume()
         self.seen_gaps[:] = *self.seen_gaps[1:], 0.0

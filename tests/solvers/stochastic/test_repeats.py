@@ -9,7 +9,7 @@ import scipy.sparse
 from sklearn.linear_model import PoissonRegressor, Ridge
 
 from hpcopt.problems.loss import named_loss
-from hpcopt.team import Team
+from hpcopt.team import Team, share
 from tests.support.launch import on_ranks
 from tests.support.problems import one_hot, quiet_solve, text_rows
 from tests.support.stepping import advance_to, dense_rows, started_solver
@@ -107,6 +107,19 @@ def test_a_resumed_run_repeats_the_same_rows(tmp_path, epochs):
     solve(max_epochs=epochs, out=tmp_path / "run.h5")
     resumed = solve(max_epochs=8, out=tmp_path / "run.h5", resume=True)
     np.testing.assert_allclose(resumed.coef, solve(max_epochs=8).coef, atol=1e-11)
+
+
+def resume_on_ranks(team, out):
+    X, y, weights = weighted_text()
+    own, how = slice(*share(y.size, team.rank, team.size)), {"threads": 1, "comm": team.comm, "resume": True}
+    result = quiet_solve(X[own], y[own], sample_weight=weights[own], solver="dual-cd", loss="squared", out=out, **how)
+    assert result.status == "converged" and result.trace.epochs[-1] < 30
+
+
+def test_a_lone_ranks_run_with_repeats_resumes_on_several(tmp_path):
+    (X, y, weights), out = weighted_text(), str(tmp_path / "run.h5")
+    quiet_solve(X, y, sample_weight=weights, solver="dual-cd", loss="squared", threads=1, max_epochs=3, out=out)
+    on_ranks(resume_on_ranks, out, ranks=3)
 
 
 def test_auto_takes_dual_ascent_for_counts_on_many_levels():
