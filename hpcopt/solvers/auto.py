@@ -150,7 +150,9 @@ class _Choice:
             suited = one_hot or (not crowded and problem.loss.name in _SEPARATING)
             if not (suited and (column := problem.spectrum.largest_column) and column.ratio < _EVEN_COLUMNS):
                 return []
-        return [Stage("dual-cd", why, 400 if one_hot else 100 if self.ranks == 1 else min(20 + 5 * self.hardness, 100))]
+        # Under a log link, the first passes of ranks can overshoot so far that their caution slows all the rest.
+        patient = one_hot and not (self.ranks > 1 and problem.loss.name in LOG_LINK_LOSSES)
+        return [Stage("dual-cd", why, 400 if patient else 100 if self.ranks == 1 else min(20 + 5 * self.hardness, 100))]
 
     def _within_reach(self, crowded: bool) -> bool:
         """Say whether `dual-cd` may suit. A faint L2 penalty makes its certificate harder to reach than none."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from hpcopt.solvers.stochastic.dual_cd import DualCoordinateAscent
 from tests.support.problems import assert_certified, cvxpy_optimum, one_hot, quiet_solve, text_rows
 
 
@@ -51,3 +52,17 @@ def test_working_set_does_not_stall_where_l2_outweighs_a_tiny_l1():
 @pytest.mark.parametrize(("l1", "solver"), [(1e-6, "dual-cd"), (2e-3, "working-set")])
 def test_a_hard_elastic_net_goes_by_rows_if_most_features_pass_its_l1(l1, solver):
     assert_picks(solver, 300, *text_rows(5000, 20_000, 40), loss="squared", l1=l1, l2=2e-6)
+
+
+def test_auto_leaves_dual_ascent_in_the_pass_that_spoils_its_state(monkeypatch):
+    def spoiling(solver, until):
+        if solver.position == 2:
+            solver.table[:] = np.nan
+        advance(solver, until)
+
+    advance = DualCoordinateAscent.advance
+    monkeypatch.setattr(DualCoordinateAscent, "advance", spoiling)
+    X, y = text_rows(5000, 20_000, 40)
+    result, by_lbfgs = (quiet_solve(X, y, loss="squared", threads=1, solver=name) for name in ("auto", "lbfgs"))
+    assert (result.status, result.attributes["solvers_run"]) == ("converged", ["dual-cd", "lbfgs"])
+    assert result.trace.epochs[-1] <= by_lbfgs.trace.epochs[-1] + 3

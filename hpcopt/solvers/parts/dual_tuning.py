@@ -9,6 +9,7 @@ import numpy as np
 from hpcopt.arrays import Array
 from hpcopt.kernels.jit import kernel
 from hpcopt.kernels.rows import COLD, HOT, Rows, View, add_offset, load_margins, new_view, next_row
+from hpcopt.options.objective import LOG_LINK_LOSSES
 from hpcopt.problems.dense_passes import dense_margins
 from hpcopt.problems.design import Design
 from hpcopt.problems.linear import LinearProblem
@@ -164,6 +165,8 @@ class DualTuning:
             bends = 2 * variances.mean(axis=1)
             return np.maximum(bends, _LEAST_BEND / problem.classes)
         loss.total("bend", rows.targets[sample], squares, found, found)
+        if loss.name in LOG_LINK_LOSSES:  # a row's mean is drawn to its target, where it may bend far more
+            found[:, 0] = np.maximum(found[:, 0], rows.targets[sample] ** (2 - loss.parameter))
         return np.maximum(found[:, 0], _LEAST_OF_HUBER if loss.name == "huber" else _LEAST_BEND * loss.curvature)
 
 

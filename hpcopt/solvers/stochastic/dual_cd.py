@@ -216,6 +216,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if totals is None and self._between_passes:
             self._begin_pass()
         self.seen_gaps[2] += (self.sweep(until - self.epochs) if totals is None else totals)[GAP_SEEN] / self.design.n
+        if math.isnan(self.seen_gaps[2]):  # the next record may be far off, and would only then find it
+            self.finished = True
+            return
         if self._between_passes:
             slow = self.position > 2 and self.seen_gaps[2] > _SLOW_TO_RETREAT * self.seen_gaps[1]
             if self._retreat.take(self._weights_of, slow) and self.lagging:
