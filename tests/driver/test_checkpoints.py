@@ -99,7 +99,7 @@ def test_a_signal_to_one_rank_stops_all(tmp_path):
 @pytest.mark.parametrize("solver", ["saga", pytest.param("dual-cd", marks=slow)])
 def test_a_run_moves_between_ranks_threads_and_topologies(tmp_path, solver):
     out, before = tmp_path / "run.h5", None
-    for ranks, threads, topology, epochs in [(None, 1, "tree", 2.5), (3, 1, "tree", 5), (2, 2, "cyclic", 1e9)]:
+    for ranks, threads, topology, epochs in [(None, 1, "tree", 2.5), (3, 1, "tree", 4), (2, 2, "cyclic", 1e9)]:
         arguments = finishing(out, "--topology", topology, "--max-epochs", epochs, solver=solver, threads=threads)
         done = launch.hpcopt(*arguments, ranks=ranks)
         after = hpcopt.load(out)
