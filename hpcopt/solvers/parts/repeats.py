@@ -17,15 +17,16 @@ _LEAST_BEND = 0.05  # of the most, since a flat loss may bend again
 _MOST_VISITS = 64
 # Times the mean squared norm. Long rows share rare features, along which ranks that repeated them would overshoot.
 _LONGEST_ON_RANKS = 2.0
+_SPARING_ON_MANY = 3.0  # times fewer visits beyond two ranks, whose delay leaves less margin
 _CLUMP = 8  # of further visits, so that the others' runs stay long
 
 
 class Repeats:
     """A checkpoint holds `further`, each row's visits beyond its first. Changes to it are collective."""
 
-    def __init__(self, problem: LinearProblem, wanted: bool) -> None:
+    def __init__(self, problem: LinearProblem, ranks: int, wanted: bool) -> None:
         self._design = design = problem.design
-        self._loss = problem.loss
+        self._loss, self._sparing = problem.loss, _SPARING_ON_MANY if ranks > 2 else 1.0
         self._suited = wanted and problem.loss.smooth and problem.classes == 1 and design.n >= _LEAST_ROWS
         self.further = np.zeros(design.rows.targets.size, np.uint8)
         self._rows, self._stopped = np.empty(0, np.int64), False
@@ -46,7 +47,7 @@ class Repeats:
         slowness = loss.bends_at_slopes(design.rows.targets, slopes[:, 0])
         total = _add_stiffness(slowness, _LEAST_BEND * loss.curvature, stiffness)
         most = float(min(exchanges or _MOST_VISITS, _MOST_VISITS))
-        _count(slowness, design.n / design.team.combined(total), most, self.further)
+        _count(slowness, design.n / design.team.combined(total) / self._sparing, most, self.further)
         self.resume()
 
     def stop(self) -> None:

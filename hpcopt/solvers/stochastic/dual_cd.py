@@ -89,7 +89,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         self._retreat = Retreat(problem, DualState(self.slopes, self.table, self.centre, self.lag), options.seed)
         self.marked_slopes, self.marked_table, self.marked_centre, _ = self._retreat.marks
         self.retreat = self._retreat.state
-        self._repeats = Repeats(problem, wanted=not (self.independent or options.regret))
+        self._repeats = Repeats(problem, engine.rank_level.workers, wanted=not (self.independent or options.regret))
         self.further_visits = self._repeats.further
 
     @classmethod
