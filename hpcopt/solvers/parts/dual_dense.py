@@ -24,10 +24,8 @@ class DenseRule(NamedTuple):
     def run(self, rows: Rows, view: View, order: Array, first: int, last: int) -> None:
         steps, width, own = self.steps, view.hot.size, pointer_to(view.hot, (0, 0))
         seen = pointer_to(steps.frozen if steps.frozen.size else view.hot, (0, 0))
-        (_, _, slope, margin), ahead = (
-            lines_of(steps.scratch, view.thread),
-            min(_ENTRIES_AHEAD // width + 1, ROWS_AHEAD),
-        )
+        _, _, slope, margin = lines_of(steps.scratch, view.thread)
+        ahead = min(_ENTRIES_AHEAD // width + 1, ROWS_AHEAD)
         gap = paid = 0.0
         for k in range(first, last):
             steps.prefetch_row(rows, row_at(order, k + ROWS_AHEAD))

@@ -26,7 +26,8 @@ class Repeats:
 
     def __init__(self, problem: LinearProblem, ranks: int, wanted: bool) -> None:
         self._design = design = problem.design
-        self._loss, self._sparing = problem.loss, _SPARING_ON_MANY if ranks > 2 else 1.0
+        self._loss = problem.loss
+        self._sparing = _SPARING_ON_MANY if ranks > 2 else 1.0
         self._suited = wanted and problem.loss.smooth and problem.classes == 1 and design.n >= _LEAST_ROWS
         self.further = np.zeros(design.rows.targets.size, np.uint8)
         self._rows, self._stopped = np.empty(0, np.int64), False
@@ -45,9 +46,9 @@ class Repeats:
             longest = _LONGEST_ON_RANKS * design.team.combined(stiffness.sum()) / design.n
             stiffness = np.minimum(stiffness, longest * design.rows.weights)
         slowness = loss.bends_at_slopes(design.rows.targets, slopes[:, 0])
-        total = _add_stiffness(slowness, _LEAST_BEND * loss.curvature, stiffness)
+        total = design.team.combined(_add_stiffness(slowness, _LEAST_BEND * loss.curvature, stiffness))
         most = float(min(exchanges or _MOST_VISITS, _MOST_VISITS))
-        _count(slowness, design.n / design.team.combined(total) / self._sparing, most, self.further)
+        _count(slowness, design.n / total / self._sparing, most, self.further)
         self.resume()
 
     def stop(self) -> None:
