@@ -117,8 +117,9 @@ class HeadMetric:
                 design, sample, factors, self.size, inverse.times, min(count, left), found if found.size else None
             )
             stiffness, rotation = np.linalg.eigh(more.T @ inverse.times(more))
-            # The weaker ones may grow with the rows' curvature.
-            found = np.hstack([found, more @ rotation[:, stiffness > _STIFFER / 2]])
+            # The weaker ones may grow with the rows' curvature. The next sketch's size depends on how many are kept.
+            dropped = int(design.team.agreed(float(np.sum(stiffness <= _STIFFER / 2))))
+            found = np.hstack([found, more @ rotation[:, dropped:]])
             if design.team.agreed(count >= left or stiffness[0] < max(noise, _STIFFER)):
                 break
         return found
