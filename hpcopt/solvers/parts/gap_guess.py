@@ -46,5 +46,5 @@ class GapGuess(NamedTuple):
 
     @property
     def _pace(self) -> float:
-        """The share of the gap that the last pass left."""
-        return min(self.latest / self.earlier, 1.0) if self.earlier > 0 else 1.0
+        """The share of the gap that the last pass left. At the optimum, rounding can make a gap negative."""
+        return min(max(self.latest / self.earlier, 0.0), 1.0) if self.earlier > 0 else 1.0
