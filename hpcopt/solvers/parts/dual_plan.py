@@ -79,7 +79,7 @@ class StepPlan:
         )
         if self._dense:
             return DenseRule(steps)
-        if self._in_runs and self._options.sampling != "replacement":
+        if self._in_runs and not repeats and self._options.sampling != "replacement":
             return RunRule(steps._replace(batch=1 << (self._batch.bit_length() - 1)))
         return steps
 

@@ -4,6 +4,8 @@ A step leaves h/(1 + h) of a row's error, where h is its hardness: its weight, s
 few heavy rows would set the pace. Their further visits are spread over the pass, since others must answer in between.
 """
 
+import math
+
 import numpy as np
 
 from hpcopt.arrays import Array
@@ -18,7 +20,8 @@ _MOST_VISITS = 64
 # Times the mean squared norm. Long rows share rare features, along which ranks that repeated them would overshoot.
 _LONGEST_ON_RANKS = 2.0
 _SPARING_ON_MANY = 3.0  # times fewer visits beyond two ranks, whose delay leaves less margin
-_CLUMP = 8  # of further visits, so that the others' runs stay long
+_CLUMPS, _LEAST_CLUMP = 256, 8  # of further visits, so that the others' runs stay long
+_WORTH = 2.5  # the slowest row over the mean, from which visits out of turn repay their misses of the cache
 
 
 class Repeats:
@@ -39,14 +42,18 @@ class Repeats:
         if not self._suited or (passes & (passes - 1) and not self._stopped):
             return
         self._stopped = False
-        bounded = loss.name not in LOG_LINK_LOSSES and not self.share
-        if bounded and loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max") < 0.5:
-            return  # no row can be due a second visit
+        slowest = 1 + loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max")
+        if loss.name in LOG_LINK_LOSSES or self.share:
+            slowest = math.inf
+        if slowest < _WORTH:
+            return
         if exchanges:
             longest = _LONGEST_ON_RANKS * design.team.combined(stiffness.sum()) / design.n
             stiffness = np.minimum(stiffness, longest * design.rows.weights)
         slowness = loss.bends_at_slopes(design.rows.targets, slopes[:, 0])
         total = design.team.combined(_add_stiffness(slowness, _LEAST_BEND * loss.curvature, stiffness))
+        if slowest * design.n < _WORTH * total:
+            return
         most = float(min(exchanges or _MOST_VISITS, _MOST_VISITS))
         _count(slowness, design.n / total / self._sparing, most, self.further)
         self.resume()
@@ -65,7 +72,13 @@ class Repeats:
     def woven_into(self, order: Array, turn: int) -> Array:
         if not self._rows.size:
             return order
-        _weave(order, self._rows.copy(), turn, longer := np.empty(order.size + self._rows.size, order.dtype))
+        _weave(
+            order,
+            self._rows.copy(),
+            max(_LEAST_CLUMP, self._rows.size // _CLUMPS),
+            turn,
+            longer := np.empty(order.size + self._rows.size, order.dtype),
+        )
         return longer
 
 
@@ -87,13 +100,13 @@ def _count(slowness: Array, scale: float, most: float, further: Array) -> None:
 
 
 @kernel
-def _weave(order: Array, rows: Array, turn: int, longer: Array) -> None:
+def _weave(order: Array, rows: Array, size: int, turn: int, longer: Array) -> None:
     reshuffle(rows, turn)
-    taken, clumps = 0, -(-rows.size // _CLUMP)
+    taken, clumps = 0, -(-rows.size // size)
     for clump in range(clumps + 1):
-        first, end = min(clump * _CLUMP, rows.size), min((2 * clump + 1) * order.size // (2 * clumps), order.size)
+        first, end = min(clump * size, rows.size), min((2 * clump + 1) * order.size // (2 * clumps), order.size)
         for k in range(taken, end):
             longer[np.uint64(first + k)] = order[np.uint64(k)]
-        for k in range(first, min(first + _CLUMP, rows.size)):
+        for k in range(first, min(first + size, rows.size)):
             longer[end + k] = rows[k]
         taken = end
