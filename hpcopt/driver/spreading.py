@@ -19,7 +19,9 @@ _THREAD_ENTRIES = 1 << 18  # with fewer, waking a thread costs about what it sav
 _SHORT_PASS = 0.25  # most of the hinge's passes take fewer of the rows than this
 # With more entries on a rank, the part of an epoch that more exchanges save outweighs their cost.
 _HASTE, _HASTE_ENTRIES = 1.5, 1 << 23
-_SAMPLED_ENTRIES = 1 << 16
+# Where features are sums of others, damping leaves a lag that no row sees. More exchanges need less damping.
+_CATEGORICAL_HASTE = 3.0
+_SAMPLED_ENTRIES, _COMPARED_ENTRIES = 1 << 16, 1024
 # Ranks with different labels, as in a sorted file, push the mean row's features apart. Others can exchange less.
 _IF_ALIKE, _UNLIKE = 0.4, 0.01
 
@@ -37,10 +39,14 @@ def spread_problem(shard: Shard, options: Options, team: Team) -> Problem:
         ranks, options.exchanges_per_epoch, whole=needs.whole, prompt=needs.prompt, mixed=not needs.in_order
     )
     if ranks > 1 and options.solver in ("auto", "dual-cd"):
-        haste = 1.0 if options.exchanges else haste_for(entries / ranks)
-        response = _dual_response(shard, options, team, entries)
+        mean_square, categorical = _sampled_values(shard, team)
+        categorical &= options.loss_name not in CORNERED_LOSSES  # their short passes would each take all exchanges
+        haste = 1.0 if options.exchanges else haste_for(entries / ranks, categorical)
+        response = _dual_response(options, mean_square * entries / shard.total_rows, shard.total_rows)
         response *= share_if_alike(ranks) ** (1 if _labels_alike(shard, team) else -1)
-        spread = spread._replace(response=response, exchanges=round(haste * spread.exchanges), haste=haste)
+        spread = spread._replace(
+            response=response, exchanges=round(haste * spread.exchanges), haste=haste, categorical=categorical
+        )
     if needs.dealt or team.combined(shard.indptr[-1], "max") > _UNEVEN * entries / team.size:
         shard = deal(shard, team)
     return build_problem(shard, options, team, spread)
@@ -52,8 +58,10 @@ def zeros_may_stay(options: Options) -> bool:
     return by_products and options.problem == "linear" and options.out is None
 
 
-def haste_for(rank_entries: float) -> float:
+def haste_for(rank_entries: float, categorical: bool = False) -> float:
     """Return `dual-cd`'s exchanges over the usual number."""
+    if categorical:
+        return _CATEGORICAL_HASTE
     return _HASTE if rank_entries > _HASTE_ENTRIES else 1.0
 
 
@@ -70,14 +78,20 @@ def _labels_alike(shard: Shard, team: Team) -> bool:
         return team.combined(between - total * (_UNLIKE + 2 * team.size / shard.total_rows)) <= 0
 
 
-def _dual_response(shard: Shard, options: Options, team: Team, entries: float) -> float:
-    """Return the share of an error in its own margin that a row's dual step removes."""
+def _sampled_values(shard: Shard, team: Team) -> tuple[float, bool]:
+    """Return their mean square, and whether most are one number, as in one-hot rows."""
     sample = shard.values[:: max(shard.values.size // _SAMPLED_ENTRIES, 1)].astype(np.float64)
+    few = np.sort(sample[:: 1 + sample.size // _COMPARED_ENTRIES])
+    alike = np.count_nonzero(few == few[few.size // 2]) if few.size else 0
     with np.errstate(over="ignore"):
-        squares, count = team.reduce(np.array([np.square(sample).sum(), sample.size]))
-    penalty = options.l2_for(shard.total_rows) * shard.total_rows
-    if options.loss_name in CORNERED_LOSSES or options.rescales or not (penalty and 0 < squares < 1e250):
+        squares, count, excess = team.reduce(np.array([np.square(sample).sum(), sample.size, 2 * alike - few.size]))
+    return float(squares / max(count, 1)), bool(excess > 0)
+
+
+def _dual_response(options: Options, squared_norm: float, rows: int) -> float:
+    """Return the share of an error in its own margin that a row's dual step removes."""
+    penalty = options.l2_for(rows) * rows
+    if options.loss_name in CORNERED_LOSSES or options.rescales or not (penalty and 0 < squared_norm < 1e250):
         return 1.0
-    curvature = 0.25 if options.loss_name in ("logistic", "multinomial") else 1.0
-    hardness = curvature * squares / count * entries / shard.total_rows / penalty
+    hardness = (0.25 if options.loss_name in ("logistic", "multinomial") else 1.0) * squared_norm / penalty
     return float(hardness / (1 + hardness))

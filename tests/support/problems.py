@@ -39,6 +39,19 @@ def one_hot(rows=40_000, levels=(2, 3, 5, 7, 12, 24, 30, 200)):
     return X, np.sign(X @ rng.standard_normal(X.shape[1]) / 2 + rng.logistic(size=rows))
 
 
+def click_log(rows, levels=(3, 7, 20, 60, 300, 2000, 4000, 30_000)):
+    """Return one-hot rows with Zipf's counts, and labels. Each column has a coarser one, and one has three twins."""
+    rng, columns = np.random.default_rng(0), []
+    for size in levels:
+        shares = np.cumsum(np.arange(1, size + 1) ** -0.8)
+        codes = np.searchsorted(shares / shares[-1], rng.random(rows))
+        columns += [codes, rng.integers(size // 5 + 2, size=size)[codes], *[codes] * 3 * (size == levels[-3])]
+    codes = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
+    codes += np.cumsum([0, *codes.max(axis=0)[:-1] + 1])
+    X = scipy.sparse.csr_matrix((np.ones(codes.size), codes.ravel(), np.arange(rows + 1) * len(columns)))
+    return X, np.sign(X @ rng.standard_normal(X.shape[1]) / 3 + rng.logistic(size=rows))
+
+
 def row_losses(loss, y, margins):
     if loss == "multinomial":
         return logsumexp(margins, axis=1) - margins[np.arange(len(y)), np.unique(y, return_inverse=True)[1]]

@@ -26,6 +26,7 @@ class Spread(NamedTuple):
     whole: bool = True  # every rank holds every feature
     prompt: bool = False  # and all of them travel at every exchange
     haste: float = 1.0  # `exchanges` over those that the options give
+    categorical: bool = False  # most values are one number, so some features may be the sums of others
     mixed: bool = False  # a rank's rows stand in the order of `problems.mixing`, not in the input's
 
 

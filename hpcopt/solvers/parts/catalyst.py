@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.solvers.parts.dual_tuning import hardness_of, is_tall
+from hpcopt.solvers.parts.dual_tuning import hardness_of, rows_are_alike
 
 
 class _Easing(NamedTuple):
@@ -29,7 +29,7 @@ class _Easing(NamedTuple):
 
 _IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0, 1.4), _Easing(5.0, 1.2, 0.42, 32.0, 0.3, 0.4)
 _HARDNESS_OF_L1 = 1e4  # the epochs hardly depend on it
-_LONG_RUN = 4.0  # moves, over the square root of the share
+_LONG_RUN = 8.0  # moves, over the square root of the share
 _RISE, _MOST_SETBACKS = 10.0, 6  # momentum makes the gap swing by less
 _WATCHED_EPOCHS = 4.0
 _SHARE, _STREAK, _GAP, _LEAST_GAP, _SETBACKS = range(5)
@@ -54,8 +54,9 @@ class Catalyst:
         faint = problem.loss.curvature * design.mean_squared_norm / (_HARDNESS_OF_L1 * design.n) or problem.penalty.l1
         self._problem = problem.variant(penalty=problem.penalty._replace(l2=faint)) if self._needed else problem
         self._agreed, self._easing = design.team.agreed, _easing_of(problem)
+        self._alike = self.is_worthwhile() and rows_are_alike(problem)
         # Between two moves. On wide data one leaves an error that momentum would keep alive.
-        self.passes = 2 if problem.loss.smooth and not is_tall(problem) else 1
+        self.passes = 2 if problem.loss.smooth and not self._alike else 1
         self.pull, self.previous = np.zeros((2, design.d, problem.classes * may_accelerate(problem)))
         self.momentum = np.array([1.0, 0.0, 0.0, math.inf, 0.0])
 
@@ -82,7 +83,7 @@ class Catalyst:
         return may_accelerate(self._problem)
 
     def is_wanted_at_once(self) -> bool:
-        return self.is_worthwhile() and (self._needed or is_tall(self._problem))
+        return self._alike or (self._needed and self.is_worthwhile())
 
     def is_wanted_after(self, epochs: float, gap: float) -> bool:
         """Hear the rows' gap in a plain pass, and say whether the last few were slow."""

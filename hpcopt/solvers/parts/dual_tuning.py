@@ -16,20 +16,23 @@ from hpcopt.problems.linear import LinearProblem
 from hpcopt.problems.penalty import Penalty
 from hpcopt.problems.thinning import evenly_spread
 from hpcopt.solvers.engine import Engine
-from hpcopt.solvers.parts.head_metric import HeadMetric, block_load, split_norms
+from hpcopt.solvers.parts.head_metric import BLOCK, HeadMetric, block_load, split_norms
 from hpcopt.solvers.parts.lagging import Lagging
 
 _LEAST_ROWS, _LEAST_ENTRIES, _SAMPLED_SHARE = (1024, 8192), 1 << 18, 1 / 128
 # A dense block is worth its cost where it holds this share of the rows' squares, and takes about a pass to form. It
 # needs a larger sample, since a direction that the sample misses is left undamped.
 _BLOCK_SHARE, _BLOCK_SAMPLED_SHARE, _FREE_PAIRS = 0.6, 1 / 4, 1e7
+_BLOCK_SHARE_OF_CATEGORIES = 0.3  # frequent levels add up to one another, which no diagonal can show
 BLOCKED_ENTRIES = 10**6  # with fewer, the exchanges of a dense block take longer than the steps
 _STALE, _CHECKED_ROWS = 0.25, 4096  # the change in so many rows' responses that calls for a new tuning
 # An exchange removes this share of the most that its delay would let it remove without oscillating for ever.
-# Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and rows.
-_BOLDNESS, _BOLDNESS_OF_MANY = 0.5, 0.4
+# Beyond two ranks the delay is often at its bound, and a sampled diagonal then needs more margin and rows. So do
+# categories, which can have it at little cost, since they exchange more often.
+_BOLDNESS, _WARY_BOLDNESS = 0.5, 0.4
 _MARGIN, _HARD_FOR_THREADS = 1.35, 0.5  # threads stay this far from that limit, from this hardness on
-_PULL = 2.0
+# The lag's fall in an epoch. Under momentum a faster one would ring in step with the moves.
+_PULL, _MOST_PULL = 2.0, 4.0
 # A row whose loss is flat now may bend again, so it counts for this share of the most. Huber's does so at once.
 _LEAST_BEND, _LEAST_OF_HUBER = 0.08, 0.4
 _NEAR_CORNER = 0.3
@@ -76,6 +79,14 @@ def is_tall(problem: LinearProblem) -> bool:
     return problem.design.n > 3 * problem.design.layout.features
 
 
+def rows_are_alike(problem: LinearProblem) -> bool:
+    """Say whether the data is tall, or so but for rare features that add little, as in click logs. It is collective."""
+    design = problem.design
+    if is_tall(problem) or design.n < max(3 * BLOCK, design.layout.features):
+        return is_tall(problem)
+    return block_load(design, evenly_spread(design, _LEAST_ROWS[0] / design.n, 0))[0] > _BLOCK_SHARE
+
+
 def _most_removed(delay: float) -> float:
     """Return the share of an error whose removal, so many rounds late, oscillates for ever (Levin and May)."""
     return 2 * math.sin(math.pi / (4 * delay + 2))
@@ -93,7 +104,7 @@ class DualTuning:
         share, self.dense = _plan_sample(design, engine)
         self._sample = evenly_spread(design, share, seed)
         limit = min(_most_removed(engine.mean_delay_bound), 1.2)
-        taken = _BOLDNESS_OF_MANY if many and not self.dense else _BOLDNESS
+        taken = _WARY_BOLDNESS if design.layout.spread.categorical or (many and not self.dense) else _BOLDNESS
         self._rate = taken * limit * engine.exchanges  # at which errors fall, an epoch
         self._felt = _FELT * (1 + min(engine.mean_delay_bound, 1.0))
         self._scale = 1 / (problem.penalty.l2 * design.n)
@@ -110,7 +121,9 @@ class DualTuning:
         now = self._responses_at(weights, self._sample[::step].copy())(1.0)
         return self._design.team.combined(step * (np.abs(now - self._responses[::step]).sum() - _STALE * now.sum())) > 0
 
-    def tuned(self, weights: Array, lag: Array, centred: int, caution: int) -> tuple[Lagging, Array, Array]:
+    def tuned(
+        self, weights: Array, lag: Array, centred: int, caution: int, accelerated: bool
+    ) -> tuple[Lagging, Array, Array]:
         """Return the merge for the rows' curvature at `weights`, the rows' squared norms, and a step's factors on them.
 
         Each degree of `caution` halves the moves of the weights, and shortens the rows' steps.
@@ -136,7 +149,7 @@ class DualTuning:
             centred,
             self._shrinkage,
             self._metric,
-            min(_PULL, rate / 3),
+            min(_PULL if accelerated else max(_PULL, min(rate / 4, _MOST_PULL)), rate / 3),
             wariness,
         )
         overstep = _OVERSTEP * min(hardness, 1.0) if self.dense and not self._many else 0.0
@@ -177,12 +190,13 @@ def has_dense_block(problem: LinearProblem, engine: Engine) -> bool:
 
 def _plan_sample(design: Design, engine: Engine) -> tuple[float, bool]:
     """Return the share of the rows that the metric is formed from, and whether it has a dense block."""
-    more = 4 if engine.rank_level.workers > 2 else 1
+    categorical = design.layout.spread.categorical
+    more = 4 if engine.rank_level.workers > 2 or categorical else 1
     least = np.clip(_LEAST_ENTRIES * design.n / max(design.entries, 1), more * _LEAST_ROWS[0], _LEAST_ROWS[1])
     share = max(float(least) / design.n, more * _SAMPLED_SHARE)
     squares, pairs = block_load(design, evenly_spread(design, share, 0))
     affordable = (2 * design.entries + 30 * design.n + _FREE_PAIRS) / max(pairs * design.n, 1.0)
-    dense = squares > _BLOCK_SHARE and affordable >= min(share, 1.0)
+    dense = squares > (_BLOCK_SHARE_OF_CATEGORIES if categorical else _BLOCK_SHARE) and affordable >= min(share, 1.0)
     return max(share, min(affordable, _BLOCK_SAMPLED_SHARE)) if dense else share, dense
 
 

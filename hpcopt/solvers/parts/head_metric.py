@@ -16,18 +16,18 @@ from hpcopt.kernels.rows import COLD, HOT, Rows, row_of
 from hpcopt.problems.design import Design
 from hpcopt.problems.spectrum import sketch
 
-_BLOCK = 500  # with a power of two, the columns of its matrix would collide in the cache
+BLOCK = 500  # with a power of two, the columns of its matrix would collide in the cache
 _CACHED_BLOCK = 128
 _SKETCHED_ROWS, _DIRECTIONS = 1 << 14, (8, 24, 32, 64)
 # A direction is treated apart once it is this much stiffer than the diagonal says.
 _STIFFER = 1.8
-# One-hot features beside the block nest in one another, so together they are this much stiffer than apart.
-_NESTING = 1.5
+# One-hot features beside the block nest in its own, so together they are this much stiffer than apart.
+_BESIDE_BLOCK = 1.5
 
 
 def block_load(design: Design, sample: Array) -> tuple[float, float]:
     """Return the share of the rows' squares that a dense block would hold, and a row's pairs of entries in it."""
-    size = min(_damped_features(design), _BLOCK)
+    size = min(_damped_features(design), BLOCK)
     own = [*_measure_block(design.rows, sample, size), design.norms.take(sample, 0).sum(), sample.size]
     squares, pairs, whole, rows = design.team.reduce(np.array(own))
     return design.team.agreed(squares / (whole or 1.0)), pairs / rows
@@ -47,7 +47,7 @@ def split_norms(design: Design, least_felt: float) -> Array:
 
 def _damped_features(design: Design) -> int:
     """Those that are frozen anyway may fill the block, which then sees how they go together."""
-    return min(max(design.layout.stiff, _BLOCK), design.buffering.hot)
+    return min(max(design.layout.stiff, BLOCK), design.buffering.hot)
 
 
 def _squares_and_rows(design: Design, sample: Array, factors: Array, size: int) -> list[Array]:
@@ -65,6 +65,15 @@ def _by_counts(design: Design, sums: Array, met: Array, sampled: float) -> Array
     first = design.first_penalised
     typical = (sums + sums[first:].sum(axis=0) / max(met[first:].sum(), 1)) / (met + 1)
     return typical * design.counts[: len(sums), None] * (sampled / design.n)
+
+
+def _nesting(design: Design, sample: Array, size: int) -> Array:
+    """Return the factor on each feature's diagonal. Features that have the same rows are stiff together."""
+    sums = np.zeros((size, 2))
+    if size > BLOCK:
+        _count_companions(design.rows, sample, np.zeros(size, np.uint32), np.zeros(sample.size + 1, np.uint32), sums)
+        design.team.reduce(sums)
+    return _BESIDE_BLOCK * (sums[:, 0] + 1) / (sums[:, 1] + 1)
 
 
 class HeadMetric:
@@ -86,9 +95,10 @@ class HeadMetric:
         )
         squares, met = _squares_and_rows(design, sample, factors, size)
         self._diagonal = _by_counts(design, squares, met, sampled)[:, 0]
-        block = np.zeros((min(size, _BLOCK) * dense,) * 2)
+        self._nesting: Array | float = earlier._nesting if earlier else _nesting(design, sample, size) if dense else 1.0
+        block = np.zeros((min(size, BLOCK) * dense,) * 2)
         if block.size:
-            _sum_block(rows, sample, factors, block, np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK + 1))
+            _sum_block(rows, sample, factors, block, np.empty(BLOCK + 1, np.uint64), np.empty(BLOCK + 1))
             team.reduce(block)
         self._block = block + block.T
         self._block[np.diag_indices(len(block))] *= 1 + 1e-12
@@ -140,7 +150,7 @@ class HeadMetric:
         diagonal, size = self._scale * self._diagonal, len(self._block)
         # The intercept's curvature lies wholly along the mean row, which is among the directions.
         diagonal[: self._first] = 0
-        diagonal = 1 + (_NESTING if size else 1.0) * diagonal
+        diagonal = 1 + self._nesting * diagonal
         lower = lower_factor(self._block, np.full(size, self._scale**0.5), 1.0)[:size, :size]
         # Every exchange reads it from beyond the cache. A rounded factor is still that of a positive matrix.
         factor = np.zeros(lower.shape, np.float32 if size > _CACHED_BLOCK else np.float64)
@@ -221,6 +231,24 @@ def _sum_squares(rows: Rows, sample: Array, factors: Array, sums: Array) -> None
             if j < len(sums):
                 sums[j, 0] += factors[k] * rows.values[p] * rows.values[p]
                 sums[j, 1] += 1
+
+
+@kernel
+def _count_companions(rows: Rows, sample: Array, last_met: Array, tally: Array, sums: Array) -> None:
+    """Each time that a feature is met again, add up those of the row that were last met with it, and the times."""
+    for k in range(sample.size):
+        i = row_of(rows, sample, k)
+        features = rows.indices[rows.bounds[2 * i] : rows.bounds[2 * i + 1]]
+        for j in features:
+            if BLOCK <= j < len(sums):
+                tally[last_met[j]] += 1
+        for j in features:
+            if BLOCK <= j < len(sums) and last_met[j]:
+                sums[j, 0] += tally[last_met[j]]
+                sums[j, 1] += 1
+        for j in features:
+            if BLOCK <= j < len(sums):
+                tally[last_met[j]], last_met[j] = 0, k + 1
 
 
 @kernel

@@ -144,7 +144,10 @@ def _follow(
     wariness: float,
     slack: float,
 ) -> None:
-    """The square of the ranks' sum over the sum of their squares is about 1, or the number that made one change."""
+    """The square of the ranks' sum over the sum of their squares is about 1, or the number that made one change.
+
+    With its inverse s, taking s·(2 − s) of the change and s of the lag ends both error and lag in two exchanges.
+    """
     sums, shares = changes.reshape(-1), squares.reshape(-1)
     for k in range(np.uint64(sums.size)):
         apart = shares[k] + 1e-300
@@ -159,6 +162,7 @@ def _follow(
         for c in range(width):
             for k in range(first, last):
                 at, change = rows[k] * width + c, sums[k * width + c]
-                move = (change + period * lags[at]) * shares[k * width + c]
+                share = shares[k * width + c]
+                move = (change * (2 - share) + period * lags[at]) * share
                 weights[at] += move
                 lags[at] += change - move

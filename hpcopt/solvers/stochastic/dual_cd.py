@@ -344,7 +344,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             wary = lone or self.caution > 0 or (is_crowded(self._eased) and self._tuning.dense)
             return self._plan.plain(self._eased, wary)
         weights = self.anchor if self._tuning.dense else self._used_weights() if self.epochs else self.weights()
-        merge, norms, factors = self._tuning.tuned(weights, self.lag, self._centred, self.caution)
+        merge, norms, factors = self._tuning.tuned(
+            weights, self.lag, self._centred, self.caution, self._catalyst.active
+        )
         self._retreat.tail_lags = merge.plan_tail(self._easy and not self._retreat.given_up, self._retreat.tail_lags)
         return self._plan.lagging(self._eased, merge, norms, factors)
 

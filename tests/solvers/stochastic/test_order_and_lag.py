@@ -207,7 +207,7 @@ def follow_the_rule(team, error):
     how = {"solver": "dual-cd", "loss": "squared", "max_delay": 0, "exchanges": 6, "threads": 1}
     solver = started_solver(X[team.rank :: 2], y[team.rank :: 2], team, **how)
     (A, targets), order, weights = dense_rows(solver), solver.order_of(0), advance_to(solver, 1)[:, 0]
-    rate, stiffness = 0.5 * 1.2 * 6, solver._plan.stiffness[0]
+    rate, stiffness = 0.4 * 1.2 * 6, solver._plan.stiffness[0]
     unrelaxed = stiffness / 0.8
     inverse = np.linalg.inv(np.eye(10) + team.reduce(A.T @ A) / (1 + unrelaxed) / rate)
     w, v, slopes = np.zeros(10), np.zeros(10), np.zeros(300)
