@@ -1,5 +1,7 @@
 """Decide how a run's rows and features are spread over its ranks."""
 
+import math
+
 import numpy as np
 
 from hpcopt.datasets.shard import Shard
@@ -11,6 +13,7 @@ from hpcopt.problems.build import build_problem
 from hpcopt.problems.features.census import SMALL_MODEL, Spread
 from hpcopt.solvers.catalog import needs_of
 from hpcopt.solvers.options import Options
+from hpcopt.solvers.parts.dual_tuning import BLOCKED_ENTRIES
 from hpcopt.team import Team
 
 # Dealing sends nearly the whole matrix, which pays once the fullest rank has this much more than its share.
@@ -19,8 +22,7 @@ _THREAD_ENTRIES = 1 << 18  # with fewer, waking a thread costs about what it sav
 _SHORT_PASS = 0.25  # most of the hinge's passes take fewer of the rows than this
 # With more entries on a rank, the part of an epoch that more exchanges save outweighs their cost.
 _HASTE, _HASTE_ENTRIES = 1.5, 1 << 23
-# Where features are sums of others, damping leaves a lag that no row sees. More exchanges need less damping.
-_CATEGORICAL_HASTE = 3.0
+_CATEGORICAL_HASTE, _CATEGORICAL_ENTRIES = (2, 16), 1 << 20
 _SAMPLED_ENTRIES, _COMPARED_ENTRIES = 1 << 16, 1024
 # Ranks with different labels, as in a sorted file, push the mean row's features apart. Others can exchange less.
 _IF_ALIKE, _UNLIKE = 0.4, 0.01
@@ -38,15 +40,9 @@ def spread_problem(shard: Shard, options: Options, team: Team) -> Problem:
     spread = Spread(
         ranks, options.exchanges_per_epoch, whole=needs.whole, prompt=needs.prompt, mixed=not needs.in_order
     )
-    if ranks > 1 and options.solver in ("auto", "dual-cd"):
-        mean_square, categorical = _sampled_values(shard, team)
-        categorical &= options.loss_name not in CORNERED_LOSSES  # their short passes would each take all exchanges
-        haste = 1.0 if options.exchanges else haste_for(entries / ranks, categorical)
-        response = _dual_response(options, mean_square * entries / shard.total_rows, shard.total_rows)
-        response *= share_if_alike(ranks) ** (1 if _labels_alike(shard, team) else -1)
-        spread = spread._replace(
-            response=response, exchanges=round(haste * spread.exchanges), haste=haste, categorical=categorical
-        )
+    # A lone rank's weights may lag too, if it has much to do.
+    if options.solver in ("auto", "dual-cd") and (ranks > 1 or entries > BLOCKED_ENTRIES):
+        spread = _for_dual_ascent(spread, shard, options, team, entries)
     if needs.dealt or team.combined(shard.indptr[-1], "max") > _UNEVEN * entries / team.size:
         shard = deal(shard, team)
     return build_problem(shard, options, team, spread)
@@ -58,10 +54,26 @@ def zeros_may_stay(options: Options) -> bool:
     return by_products and options.problem == "linear" and options.out is None
 
 
-def haste_for(rank_entries: float, categorical: bool = False) -> float:
+def _for_dual_ascent(spread: Spread, shard: Shard, options: Options, team: Team, entries: float) -> Spread:
+    mean_square, categorical = _sampled_values(shard, team)
+    categorical &= options.loss_name not in CORNERED_LOSSES  # their short passes would each take all exchanges
+    haste = _categorical_haste(entries) if categorical else 1.0
+    if spread.ranks > 1:
+        response = _dual_response(options, mean_square * entries / shard.total_rows, shard.total_rows)
+        response *= share_if_alike(spread.ranks) ** (1 if _labels_alike(shard, team) else -1)
+        spread, haste = spread._replace(response=response), max(haste, haste_for(entries / spread.ranks))
+    haste = 1.0 if options.exchanges else haste
+    return spread._replace(exchanges=round(haste * spread.exchanges), haste=haste, categorical=categorical)
+
+
+def _categorical_haste(entries: float) -> float:
+    """Where features are sums of others, damping leaves a lag that no row sees. More exchanges need less damping."""
+    least, most = _CATEGORICAL_HASTE
+    return float(min(max(math.ceil(math.sqrt(entries / _CATEGORICAL_ENTRIES)), least), most))
+
+
+def haste_for(rank_entries: float) -> float:
     """Return `dual-cd`'s exchanges over the usual number."""
-    if categorical:
-        return _CATEGORICAL_HASTE
     return _HASTE if rank_entries > _HASTE_ENTRIES else 1.0
 
 
