@@ -4,6 +4,8 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from hpcopt.options.objective import LOG_LINK_LOSSES
 from hpcopt.problems.base import Problem
 from hpcopt.problems.linear import LinearProblem
@@ -12,7 +14,7 @@ from hpcopt.solvers.catalog import find_solver, solver_names
 from hpcopt.solvers.engine import Engine
 from hpcopt.solvers.footprint import fitting_solvers
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.dual_tuning import hardness_of, has_dense_block, is_crowded, is_tall
+from hpcopt.solvers.parts.dual_tuning import CROWDED_HARDNESS, hardness_of, has_dense_block, is_crowded, is_tall
 from hpcopt.solvers.parts.subproblem import newton_passes, row_space_passes
 
 # Work that takes about a millisecond, below which the surest method is also fast enough.
@@ -31,6 +33,11 @@ _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as on
 # An L1 penalty is weak up to a hardness of the first, plus the second times `_filled`, of which the third counts.
 _ALWAYS_WEAK, _WEAK_BY_SHARE, _FULLEST = 0.5, 10.0, 3.0
 _HARD_IF_MOST = 300  # and up to this one if most features are pulled past it
+_MANY_PULLED, _HARD_IF_MANY = (
+    1500,
+    20,
+)  # too many for `working-set`'s Newton steps, and a hardness up to which that tells
+_EVEN_LENGTHS, _MEASURED_ROWS = 0.25, 4096  # their spread over their mean
 _WEAK_IF_CROWDED = 0.02  # of `_filled`, whatever the hardness, since `dual-cd` is accelerated there
 _CACHED_ENTRIES = 5e5  # up to here, `working-set`'s many passes under L1 alone take less time than `dual-cd`'s few
 
@@ -120,7 +127,8 @@ class _Choice:
         ]
 
     def _for_smooth_loss(self) -> list[Stage]:
-        problem, penalty, crowded = self.problem, self.problem.penalty, is_crowded(self.problem)
+        problem, penalty = self.problem, self.problem.penalty
+        crowded = is_crowded(problem) or (self.hardness > CROWDED_HARDNESS and self._is_click_log())
         newton = Stage("newton", "few features, so the Hessian is cheap")
         iterations = 1 if problem.loss.name == "squared" else 7
         by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
@@ -138,6 +146,15 @@ class _Choice:
         dual = [] if problem.loss.own_address or outdone else self._dual_ascent(crowded)
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
         return dual + [by_columns] * (sparse and not (dual and weak and crowded and penalty.l2)) + last_resort
+
+    def _is_click_log(self) -> bool:
+        """Rows with one level of each column are much alike however many rare levels there are, unlike text."""
+        design = self.problem.design
+        if not design.layout.spread.categorical:
+            return False
+        lengths = np.diff(design.rows.bounds[: 2 * _MEASURED_ROWS + 1 : 2]).astype(np.float64)
+        rows, total, squares = design.team.reduce(np.array([lengths.size, lengths.sum(), np.square(lengths).sum()]))
+        return bool(rows * squares < (1 + _EVEN_LENGTHS**2) * total * total)
 
     def _dual_ascent(self, crowded: bool) -> list[Stage]:
         problem, penalty = self.problem, "an L2 penalty" if self.problem.penalty.l2 else "a weak L1 penalty"
@@ -172,7 +189,9 @@ class _Choice:
     def _has_weak_l1(self, crowded: bool) -> bool:
         """Say whether it leaves so many features in use that the L2 penalty should decide the solver."""
         if crowded:
-            return self._within_reach(crowded) and self._filled >= _WEAK_IF_CROWDED
+            return self._within_reach(crowded) and (self._filled >= _WEAK_IF_CROWDED or self._pulled > _MANY_PULLED)
+        if self.hardness <= _HARD_IF_MANY and self._pulled > _MANY_PULLED:
+            return True
         needed = (self.hardness - _ALWAYS_WEAK) / _WEAK_BY_SHARE
         if needed <= 0 or (needed <= _FULLEST and needed <= self._filled):
             return True

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from hpcopt.solvers.stochastic.dual_cd import DualCoordinateAscent
-from tests.support.problems import assert_certified, cvxpy_optimum, one_hot, quiet_solve, text_rows
+from tests.support.problems import assert_certified, click_log, cvxpy_optimum, one_hot, quiet_solve, text_rows
 
 
 def many_levels(rows=30_000):
@@ -30,6 +30,12 @@ def test_one_hot_rows_under_a_weak_l2_go_by_rows_unless_l1_leaves_few_features(l
 @pytest.mark.parametrize(("l1", "solver"), [(2e-5, "dual-cd"), (5e-3, "working-set")])
 def test_many_one_hot_rows_under_l1_alone_go_by_rows_if_it_is_weak(l1, solver):
     assert_picks(solver, 120, *many_levels(80_000), l1=l1)
+
+
+@pytest.mark.parametrize(("l1", "l2", "solver"), [(3, 1, "dual-cd"), (4, 0, "dual-cd"), (100, 1, "working-set")])
+def test_a_click_log_goes_by_rows_unless_l1_leaves_few_features(l1, l2, solver):
+    X, y = click_log(60_000)
+    assert_picks(solver, 100, X, y, l1=l1 / y.size, l2=l2 / y.size)
 
 
 def test_a_classifier_on_wide_rows_goes_by_rows_however_weak_its_penalty():

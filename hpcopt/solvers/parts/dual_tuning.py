@@ -24,6 +24,7 @@ _LEAST_ROWS, _LEAST_ENTRIES, _SAMPLED_SHARE = (1024, 8192), 1 << 18, 1 / 128
 # needs a larger sample, since a direction that the sample misses is left undamped.
 _BLOCK_SHARE, _BLOCK_SAMPLED_SHARE, _FREE_PAIRS = 0.6, 1 / 4, 1e7
 _BLOCK_SHARE_OF_CATEGORIES = 0.3  # frequent levels add up to one another, which no diagonal can show
+CROWDED_HARDNESS = 1.5
 BLOCKED_ENTRIES = 10**6  # with fewer, the exchanges of a dense block take longer than the steps
 _STALE, _CHECKED_ROWS = 0.25, 4096  # the change in so many rows' responses that calls for a new tuning
 # An exchange removes this share of the most that its delay would let it remove without oscillating for ever.
@@ -72,7 +73,7 @@ def threads_need_lag(problem: LinearProblem, threads: int) -> bool:
 
 def is_crowded(problem: LinearProblem) -> bool:
     """With far more rows than features the data itself adds curvature, which plain dual steps do not gain from."""
-    return is_tall(problem) and hardness_of(problem) > 1.5
+    return is_tall(problem) and hardness_of(problem) > CROWDED_HARDNESS
 
 
 def is_tall(problem: LinearProblem) -> bool:
