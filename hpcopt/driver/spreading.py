@@ -41,7 +41,7 @@ def spread_problem(shard: Shard, options: Options, team: Team) -> Problem:
         ranks, options.exchanges_per_epoch, whole=needs.whole, prompt=needs.prompt, mixed=not needs.in_order
     )
     # A lone rank's weights may lag too, if it has much to do.
-    if options.solver in ("auto", "dual-cd") and (ranks > 1 or entries > BLOCKED_ENTRIES):
+    if options.solver in ("auto", "dual-cd") and (ranks > 1 or entries + shard.total_rows > BLOCKED_ENTRIES):
         spread = _for_dual_ascent(spread, shard, options, team, entries)
     if needs.dealt or team.combined(shard.indptr[-1], "max") > _UNEVEN * entries / team.size:
         shard = deal(shard, team)

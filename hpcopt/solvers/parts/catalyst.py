@@ -94,11 +94,11 @@ class Catalyst:
         least_fall = self._easing.slow * (epochs - then) / math.sqrt(hardness_of(self._problem))
         return self._agreed(gap > earlier * math.exp(-least_fall)) > 0
 
-    def start(self, weights: Array | None, reach: float, lagging: bool = False) -> None:
-        """`reach` is the hardness that the passes between two moves can master, over that of plain `passes`."""
+    def start(self, weights: Array | None, reach: float, passes: int | None = None) -> None:
+        """Between two moves come so many `passes`, each of which masters `reach` times a plain one's hardness."""
         easing, hardness = self._easing, hardness_of(self._problem)
         left = min(easing.factor * hardness**easing.power * reach, easing.most * min(reach, 1.0))
-        left *= 1 if lagging else self.passes
+        left *= passes or self.passes
         self.momentum[[_SHARE, _STREAK, _LEAST_GAP]] = min(left / hardness, 1.0), 0.0, math.inf
         self.previous[:] = 0.0 if weights is None else weights
         self.pull[:] = self._pull_of(self.previous)

@@ -54,7 +54,7 @@ _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _EASY = 4.0  # above this hardness, passes fall short more than they overshoot
 _SLOW_TO_RETREAT = 0.4
 _PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
-_REACH_OF_BLOCK = 1.5  # under a dense block, those passes master so much more hardness than a plain one
+_REACH_OF_BLOCK = 1.5  # under a dense block, many workers' passes master so much more hardness than a plain one
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
@@ -161,11 +161,18 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.resume()
 
     def _accelerate(self, weights: Array | None) -> None:
-        blocked = self.lagging and has_dense_block(self.problem, self.engine)
+        smooth = self.problem.loss.smooth
         # At a corner, whole passes are too rough for momentum without the short ones, and so are a dense block's moves.
-        if self.problem.loss.smooth or (self._settling and not blocked):
-            gain = 1.0 if self.lagging else gain_of_threads(self.problem, self.engine.workers)
-            self._catalyst.start(weights, _REACH_OF_BLOCK if blocked else 1 / gain, self.lagging)
+        if not (smooth or self._settling):
+            return
+        if not self.lagging:
+            self._catalyst.start(weights, 1 / gain_of_threads(self.problem, self.engine.workers))
+        elif smooth and self.engine.workers <= 2:
+            self._catalyst.start(weights, 1.0, _PASSES_A_MOVE)
+        elif not has_dense_block(self.problem, self.engine):  # more workers spend one of the passes on the lag
+            self._catalyst.start(weights, 1.0, 1)
+        elif smooth:
+            self._catalyst.start(weights, _REACH_OF_BLOCK, 1)
 
     def _accelerate_from_here(self) -> None:
         """The slopes and the weights stay as they are, and the state takes the scale of the new penalty."""
