@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcopt.datasets.shard import Shard
 from hpcopt.datasets.sharding.deal import deal
+from hpcopt.driver.categories import find_categories
 from hpcopt.kernels.vectors import inner
 from hpcopt.options.objective import CORNERED_LOSSES
 from hpcopt.problems.base import Problem
@@ -23,7 +24,7 @@ _SHORT_PASS = 0.25  # most of the hinge's passes take fewer of the rows than thi
 # With more entries on a rank, the part of an epoch that more exchanges save outweighs their cost.
 _HASTE, _HASTE_ENTRIES = 1.5, 1 << 23
 _CATEGORICAL_HASTE, _CATEGORICAL_ENTRIES = (2, 16), 1 << 20
-_SAMPLED_ENTRIES, _COMPARED_ENTRIES = 1 << 16, 1024
+_SAMPLED_ENTRIES = 1 << 16
 # Ranks with different labels, as in a sorted file, push the mean row's features apart. Others can exchange less.
 _IF_ALIKE, _UNLIKE = 0.4, 0.01
 
@@ -55,15 +56,17 @@ def zeros_may_stay(options: Options) -> bool:
 
 
 def _for_dual_ascent(spread: Spread, shard: Shard, options: Options, team: Team, entries: float) -> Spread:
-    mean_square, categorical = _sampled_values(shard, team)
-    categorical &= options.loss_name not in CORNERED_LOSSES  # their short passes would each take all exchanges
+    # At a corner, each of many short passes would take all the exchanges.
+    categorical, tabular = (False, False) if options.loss_name in CORNERED_LOSSES else find_categories(shard, team)
     haste = _categorical_haste(entries) if categorical else 1.0
     if spread.ranks > 1:
-        response = _dual_response(options, mean_square * entries / shard.total_rows, shard.total_rows)
+        response = _dual_response(shard, options, team, entries)
         response *= share_if_alike(spread.ranks) ** (1 if _labels_alike(shard, team) else -1)
         spread, haste = spread._replace(response=response), max(haste, haste_for(entries / spread.ranks))
     haste = 1.0 if options.exchanges else haste
-    return spread._replace(exchanges=round(haste * spread.exchanges), haste=haste, categorical=categorical)
+    return spread._replace(
+        exchanges=round(haste * spread.exchanges), haste=haste, categorical=categorical, tabular=tabular
+    )
 
 
 def _categorical_haste(entries: float) -> float:
@@ -90,20 +93,14 @@ def _labels_alike(shard: Shard, team: Team) -> bool:
         return team.combined(between - total * (_UNLIKE + 2 * team.size / shard.total_rows)) <= 0
 
 
-def _sampled_values(shard: Shard, team: Team) -> tuple[float, bool]:
-    """Return their mean square, and whether most are one number, as in one-hot rows."""
-    sample = shard.values[:: max(shard.values.size // _SAMPLED_ENTRIES, 1)].astype(np.float64)
-    few = np.sort(sample[:: 1 + sample.size // _COMPARED_ENTRIES])
-    alike = np.count_nonzero(few == few[few.size // 2]) if few.size else 0
-    with np.errstate(over="ignore"):
-        squares, count, excess = team.reduce(np.array([np.square(sample).sum(), sample.size, 2 * alike - few.size]))
-    return float(squares / max(count, 1)), bool(excess > 0)
-
-
-def _dual_response(options: Options, squared_norm: float, rows: int) -> float:
+def _dual_response(shard: Shard, options: Options, team: Team, entries: float) -> float:
     """Return the share of an error in its own margin that a row's dual step removes."""
-    penalty = options.l2_for(rows) * rows
-    if options.loss_name in CORNERED_LOSSES or options.rescales or not (penalty and 0 < squared_norm < 1e250):
+    sample = shard.values[:: max(shard.values.size // _SAMPLED_ENTRIES, 1)].astype(np.float64)
+    with np.errstate(over="ignore"):
+        squares, count = team.reduce(np.array([np.square(sample).sum(), sample.size]))
+    penalty = options.l2_for(shard.total_rows) * shard.total_rows
+    if options.loss_name in CORNERED_LOSSES or options.rescales or not (penalty and 0 < squares < 1e250):
         return 1.0
-    hardness = (0.25 if options.loss_name in ("logistic", "multinomial") else 1.0) * squared_norm / penalty
+    curvature = 0.25 if options.loss_name in ("logistic", "multinomial") else 1.0
+    hardness = curvature * squares / count * entries / shard.total_rows / penalty
     return float(hardness / (1 + hardness))

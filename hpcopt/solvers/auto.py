@@ -4,8 +4,6 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from hpcopt.options.objective import LOG_LINK_LOSSES
 from hpcopt.problems.base import Problem
 from hpcopt.problems.linear import LinearProblem
@@ -37,7 +35,6 @@ _MANY_PULLED, _HARD_IF_MANY = (
     1500,
     20,
 )  # too many for `working-set`'s Newton steps, and a hardness up to which that tells
-_EVEN_LENGTHS, _MEASURED_ROWS = 0.25, 4096  # their spread over their mean
 _WEAK_IF_CROWDED = 0.02  # of `_filled`, whatever the hardness, since `dual-cd` is accelerated there
 _CACHED_ENTRIES = 5e5  # up to here, `working-set`'s many passes under L1 alone take less time than `dual-cd`'s few
 
@@ -128,7 +125,7 @@ class _Choice:
 
     def _for_smooth_loss(self) -> list[Stage]:
         problem, penalty = self.problem, self.problem.penalty
-        crowded = is_crowded(problem) or (self.hardness > CROWDED_HARDNESS and self._is_click_log())
+        crowded = is_crowded(problem) or (self.hardness > CROWDED_HARDNESS and problem.design.layout.spread.tabular)
         newton = Stage("newton", "few features, so the Hessian is cheap")
         iterations = 1 if problem.loss.name == "squared" else 7
         by_newton = iterations + min(iterations, _HESSIANS * problem.classes) * (self.newton_passes - 1)
@@ -146,15 +143,6 @@ class _Choice:
         dual = [] if problem.loss.own_address or outdone else self._dual_ascent(crowded)
         by_columns = Stage("working-set", "an L1 penalty leaves few features in use", 3000)
         return dual + [by_columns] * (sparse and not (dual and weak and crowded and penalty.l2)) + last_resort
-
-    def _is_click_log(self) -> bool:
-        """Rows with one level of each column are much alike however many rare levels there are, unlike text."""
-        design = self.problem.design
-        if not design.layout.spread.categorical:
-            return False
-        lengths = np.diff(design.rows.bounds[: 2 * _MEASURED_ROWS + 1 : 2]).astype(np.float64)
-        rows, total, squares = design.team.reduce(np.array([lengths.size, lengths.sum(), np.square(lengths).sum()]))
-        return bool(rows * squares < (1 + _EVEN_LENGTHS**2) * total * total)
 
     def _dual_ascent(self, crowded: bool) -> list[Stage]:
         problem, penalty = self.problem, "an L2 penalty" if self.problem.penalty.l2 else "a weak L1 penalty"

@@ -26,7 +26,8 @@ class Spread(NamedTuple):
     whole: bool = True  # every rank holds every feature
     prompt: bool = False  # and all of them travel at every exchange
     haste: float = 1.0  # `exchanges` over those that the options give
-    categorical: bool = False  # most values are one number, so some features may be the sums of others
+    categorical: bool = False  # some features may be the sums of others
+    tabular: bool = False  # and rows are about equally long, so they are much alike however many rare levels there are
     mixed: bool = False  # a rank's rows stand in the order of `problems.mixing`, not in the input's
 
 
