@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 import hpcopt
 from hpcopt.datasets.generate import generate_text
 from hpcopt.team import Team
+from tests.support.problems import click_log
 
 PUBLIC = {
     "imdb": "imdb.train.svm.xz",
@@ -27,7 +28,12 @@ PUBLIC = {
     "covtype": "covtype_15120.svm",
     "news20-classes": "news20_multiclass_2000.gz",
 }
-GENERATED = {"tall": (500_000, 47_000, 74), "wide": (1_000_000, 3_000_000, 29), "dense": (40_000, 300, 300)}
+GENERATED = {
+    "tall": (500_000, 47_000, 74),
+    "wide": (1_000_000, 3_000_000, 29),
+    "dense": (40_000, 300, 300),
+    "clicks": (1_000_000, 50_000, 19),
+}
 DENSE = ("leukemia", "prostate", "dna", "covtype", "dense")  # these are handed over as arrays
 BINARY = tuple(name for name in (*PUBLIC, *GENERATED) if name != "news20-classes")
 MULTICLASS = ("news20-classes", "dna", "covtype")
@@ -61,6 +67,8 @@ def load(name: str, classes: bool = False) -> tuple[Any, np.ndarray]:
     """
     if name in PUBLIC:
         X, y = hpcopt.read_data(public_file(name))
+    elif name == "clicks":
+        X, y = click_log(GENERATED[name][0])
     elif name == "dense":
         rng, (rows, features, _) = np.random.default_rng(0), GENERATED[name]
         X = (rng.standard_normal((rows, features)) + rng.standard_normal((rows, 1)) / 2) / np.sqrt(features)

@@ -39,7 +39,7 @@ def bytes_of(result: Result) -> np.ndarray:
 def epochs(folder: Path) -> None:
     columns = "data | ranks | by | epochs | all bytes over the matrix's | busiest rank over the mean"
     print(f"| {columns} | exchange over its formula |\n" + "|---" * 7 + "|")
-    sets = [(name, "") for name in available(("imdb", "news20", "a9a", "flights", "w8a"))]
+    sets = [(name, "") for name in available(("imdb", "news20", "a9a", "flights", "w8a", "clicks"))]
     for name, order in [*sets, *((name, ", sorted by label") for name in available(("imdb",)))]:
         X, y = load(name)
         rows = np.argsort(y, kind="stable") if order else np.arange(y.size)

@@ -106,6 +106,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["rank"]:
         on_this_rank(*sys.argv[2:])
     else:
-        against_one_rank(names := sys.argv[1:] or available(("tall", "wide", "flights")))
+        against_one_rank(names := sys.argv[1:] or available(("tall", "wide", "flights", "clicks")))
         against_lbfgs(names)
         against_one_rank(names, l1=True)
