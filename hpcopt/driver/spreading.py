@@ -23,7 +23,7 @@ _THREAD_ENTRIES = 1 << 18  # with fewer, waking a thread costs about what it sav
 _SHORT_PASS = 0.25  # most of the hinge's passes take fewer of the rows than this
 # With more entries on a rank, the part of an epoch that more exchanges save outweighs their cost.
 _HASTE, _HASTE_ENTRIES = 1.5, 1 << 23
-_CATEGORICAL_HASTE, _CATEGORICAL_ENTRIES = (2, 16), 1 << 20
+_CATEGORICAL_HASTE, _CATEGORICAL_ENTRIES = (3, 16), 1 << 20
 _SAMPLED_ENTRIES = 1 << 16
 # Ranks with different labels, as in a sorted file, push the mean row's features apart. Others can exchange less.
 _IF_ALIKE, _UNLIKE = 0.4, 0.01
