@@ -31,10 +31,8 @@ _MOSTLY_LINEAR = 300.0  # thresholds of Huber's loss, beyond which it acts as on
 # An L1 penalty is weak up to a hardness of the first, plus the second times `_filled`, of which the third counts.
 _ALWAYS_WEAK, _WEAK_BY_SHARE, _FULLEST = 0.5, 10.0, 3.0
 _HARD_IF_MOST = 300  # and up to this one if most features are pulled past it
-_MANY_PULLED, _HARD_IF_MANY = (
-    1500,
-    20,
-)  # too many for `working-set`'s Newton steps, and a hardness up to which that tells
+# So many features are beyond `working-set`'s Newton steps. Unless the data is crowded, that counts up to this hardness.
+_MANY_PULLED, _HARD_IF_MANY = 1500, 20
 _WEAK_IF_CROWDED = 0.02  # of `_filled`, whatever the hardness, since `dual-cd` is accelerated there
 _CACHED_ENTRIES = 5e5  # up to here, `working-set`'s many passes under L1 alone take less time than `dual-cd`'s few
 

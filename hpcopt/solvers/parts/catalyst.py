@@ -2,7 +2,7 @@
 
 The passes work on the objective plus κ/2·‖w − y‖², which is easy. Between them the point y moves to the latest weights
 and on, with momentum. For a row's step that is only a stronger L2 penalty, and a constant `pull` in its state.
-Wide rows that differ much need none. So on wide data it begins only once plain passes prove slow, or if there is no L2
+Wide rows that differ much need none. So on such data it begins only once plain passes prove slow, or if there is no L2
 penalty and they need κ anyway.
 """
 

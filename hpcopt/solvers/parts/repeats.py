@@ -72,13 +72,8 @@ class Repeats:
     def woven_into(self, order: Array, turn: int) -> Array:
         if not self._rows.size:
             return order
-        _weave(
-            order,
-            self._rows.copy(),
-            max(_LEAST_CLUMP, self._rows.size // _CLUMPS),
-            turn,
-            longer := np.empty(order.size + self._rows.size, order.dtype),
-        )
+        longer = np.empty(order.size + self._rows.size, order.dtype)
+        _weave(order, self._rows.copy(), max(_LEAST_CLUMP, self._rows.size // _CLUMPS), turn, longer)
         return longer
 
 
