@@ -13,7 +13,8 @@ import numpy as np
 
 from hpcopt.arrays import Array
 from hpcopt.problems.linear import LinearProblem
-from hpcopt.solvers.parts.dual_tuning import hardness_of, rows_are_alike
+from hpcopt.solvers.engine import Engine
+from hpcopt.solvers.parts.dual_tuning import gain_of_threads, hardness_of, has_dense_block, rows_are_alike
 
 
 class _Easing(NamedTuple):
@@ -28,6 +29,8 @@ class _Easing(NamedTuple):
 
 
 _IF_SMOOTH, _AT_A_CORNER = _Easing(1.5, 0.6, 1 / 6, 1.5, 3.0, 1.4), _Easing(5.0, 1.2, 0.42, 32.0, 0.3, 0.4)
+LAGGING_PASSES = 2  # between two moves: lagging weights need so many to answer the last
+_REACH_OF_BLOCK = 1.5  # under a dense block, many workers' passes master so much more hardness than a plain one
 _HARDNESS_OF_L1 = 1e4  # the epochs hardly depend on it
 _LONG_RUN = 8.0  # moves, over the square root of the share
 _RISE, _MOST_SETBACKS = 10.0, 6  # momentum makes the gap swing by less
@@ -94,11 +97,22 @@ class Catalyst:
         least_fall = self._easing.slow * (epochs - then) / math.sqrt(hardness_of(self._problem))
         return self._agreed(gap > earlier * math.exp(-least_fall)) > 0
 
-    def start(self, weights: Array | None, reach: float, passes: int | None = None) -> None:
+    def start_on(self, engine: Engine, weights: Array | None, lagging: bool) -> None:
+        """Leave as much hardness as these workers can master. At a corner, a dense block's moves are too rough."""
+        problem, smooth = self._problem, self._problem.loss.smooth
+        if not lagging:
+            self.start(weights, 1 / gain_of_threads(problem, engine.workers), self.passes)
+        elif smooth and engine.workers <= 2:
+            self.start(weights, 1.0, LAGGING_PASSES)
+        elif not has_dense_block(problem, engine):  # more workers spend one of the passes on the lag
+            self.start(weights, 1.0)
+        elif smooth:
+            self.start(weights, _REACH_OF_BLOCK)
+
+    def start(self, weights: Array | None, reach: float, passes: int = 1) -> None:
         """Between two moves come so many `passes`, each of which masters `reach` times a plain one's hardness."""
         easing, hardness = self._easing, hardness_of(self._problem)
-        left = min(easing.factor * hardness**easing.power * reach, easing.most * min(reach, 1.0))
-        left *= passes or self.passes
+        left = passes * min(easing.factor * hardness**easing.power * reach, easing.most * min(reach, 1.0))
         self.momentum[[_SHARE, _STREAK, _LEAST_GAP]] = min(left / hardness, 1.0), 0.0, math.inf
         self.previous[:] = 0.0 if weights is None else weights
         self.pull[:] = self._pull_of(self.previous)

@@ -143,6 +143,7 @@ class DualTuning:
                 break
         hardness = hardness_of(self._problem)
         wariness = (hardness / (1 + hardness) if self._problem.loss.smooth else 1.0) * 2**caution
+        pull = _PULL if accelerated else min(max(rate / 4, _PULL), _MOST_PULL)
         merge = Lagging(
             design.layout,
             design.buffering.hot,
@@ -150,7 +151,7 @@ class DualTuning:
             centred,
             self._shrinkage,
             self._metric,
-            min(_PULL if accelerated else max(_PULL, min(rate / 4, _MOST_PULL)), rate / 3),
+            min(pull, rate / 3),
             wariness,
         )
         overstep = _OVERSTEP * min(hardness, 1.0) if self.dense and not self._many else 0.0

@@ -95,7 +95,9 @@ class HeadMetric:
         )
         squares, met = _squares_and_rows(design, sample, factors, size)
         self._diagonal = _by_counts(design, squares, met, sampled)[:, 0]
-        self._nesting: Array | float = earlier._nesting if earlier else _nesting(design, sample, size) if dense else 1.0
+        self._nesting: Array | float = 1.0
+        if dense:
+            self._nesting = earlier._nesting if earlier else _nesting(design, sample, size)
         block = np.zeros((min(size, BLOCK) * dense,) * 2)
         if block.size:
             _sum_block(rows, sample, factors, block, np.empty(BLOCK + 1, np.uint64), np.empty(BLOCK + 1))

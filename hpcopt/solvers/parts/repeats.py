@@ -42,9 +42,8 @@ class Repeats:
         if not self._suited or (passes & (passes - 1) and not self._stopped):
             return
         self._stopped = False
-        slowest = 1 + loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max")
-        if loss.name in LOG_LINK_LOSSES or self.share:
-            slowest = math.inf
+        bounded = loss.name not in LOG_LINK_LOSSES and not self.share
+        slowest = 1 + loss.curvature * design.team.combined(stiffness.max(initial=0.0), "max") if bounded else math.inf
         if slowest < _WORTH:
             return
         if exchanges:

@@ -26,15 +26,13 @@ from hpcopt.problems.penalty import Penalty, prox
 from hpcopt.solvers.base import Names
 from hpcopt.solvers.engine import Engine, Sharing
 from hpcopt.solvers.options import Options
-from hpcopt.solvers.parts.catalyst import Catalyst
+from hpcopt.solvers.parts.catalyst import LAGGING_PASSES, Catalyst
 from hpcopt.solvers.parts.centre import follow_intercept
 from hpcopt.solvers.parts.dual_plan import AnyDualRule, StepPlan, runs_of
 from hpcopt.solvers.parts.dual_tuning import (
     BLOCKED_ENTRIES,
     DualTuning,
-    gain_of_threads,
     hardness_of,
-    has_dense_block,
     is_crowded,
     is_tall,
     threads_need_lag,
@@ -53,8 +51,6 @@ _STRAYED = 3.0  # all rows' gap over that which a short pass saw
 _RISE, _RISE_WITH_MOMENTUM, _ROUNDING = 2.0, 20.0, 1e-20
 _EASY = 4.0  # above this hardness, passes fall short more than they overshoot
 _SLOW_TO_RETREAT = 0.4
-_PASSES_A_MOVE = 2  # of the accelerating point; lagging weights need so many to answer the last move
-_REACH_OF_BLOCK = 1.5  # under a dense block, many workers' passes master so much more hardness than a plain one
 
 
 class DualCoordinateAscent(StochasticSolver[LinearProblem]):
@@ -161,18 +157,9 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
             self.resume()
 
     def _accelerate(self, weights: Array | None) -> None:
-        smooth = self.problem.loss.smooth
-        # At a corner, whole passes are too rough for momentum without the short ones, and so are a dense block's moves.
-        if not (smooth or self._settling):
-            return
-        if not self.lagging:
-            self._catalyst.start(weights, 1 / gain_of_threads(self.problem, self.engine.workers))
-        elif smooth and self.engine.workers <= 2:
-            self._catalyst.start(weights, 1.0, _PASSES_A_MOVE)
-        elif not has_dense_block(self.problem, self.engine):  # more workers spend one of the passes on the lag
-            self._catalyst.start(weights, 1.0, 1)
-        elif smooth:
-            self._catalyst.start(weights, _REACH_OF_BLOCK, 1)
+        # At a corner, whole passes are too rough for momentum without the short ones.
+        if self.problem.loss.smooth or self._settling:
+            self._catalyst.start_on(self.engine, weights, self.lagging)
 
     def _accelerate_from_here(self) -> None:
         """The slopes and the weights stay as they are, and the state takes the scale of the new penalty."""
@@ -281,7 +268,7 @@ class DualCoordinateAscent(StochasticSolver[LinearProblem]):
         if not self.lagging:
             if self.position % catalyst.passes == 0:
                 self.table += catalyst.move(weights, self.seen_gaps[1])
-        elif self.position % _PASSES_A_MOVE == 0 and catalyst.is_due(weights, self.lag):
+        elif self.position % LAGGING_PASSES == 0 and catalyst.is_due(weights, self.lag):
             # Lagging weights stray from the span of the rows, and y would keep them there. So it follows v.
             hot, sums, owner = self.design.buffering.hot, self.table.copy(), not self.design.team.rank
             sums[:hot] += owner * self.lag[:hot]
